@@ -1,0 +1,1 @@
+"""CAdES signatures with keys that never leave their token."""

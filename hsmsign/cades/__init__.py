@@ -1,0 +1,1 @@
+"""What CAdES adds to CMS: attributes, imprints, levels and evidence records."""

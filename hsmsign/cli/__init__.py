@@ -1,0 +1,1 @@
+"""The hsmsign command: one module for each family of commands."""

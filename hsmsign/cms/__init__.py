@@ -1,0 +1,1 @@
+"""SignedData as exact bytes: read, splice, stream, and its text wrappers."""

@@ -1,0 +1,1 @@
+"""Algorithms, public keys, names and certificates."""

@@ -1,0 +1,147 @@
+"""Certificates and CRLs from wherever a caller has them: objects, bytes, files or folders."""
+
+import base64
+import binascii
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+from hsmsign import files, text
+from hsmsign.asn1 import tlv
+from hsmsign.crypto.x509 import Cert, Certificate, parse_certificate
+from hsmsign.errors import FileError, UsageError
+from hsmsign.limits import SMALL_FILE_BYTES, Limit
+
+if TYPE_CHECKING:
+    from cryptography import x509
+
+CertificateLike: TypeAlias = "Certificate | Cert | x509.Certificate | bytes | files.StrPath"
+Certificates: TypeAlias = "CertificateLike | Iterable[CertificateLike]"
+
+T = TypeVar("T")
+
+_ARMOUR = re.compile(r"-+ ?BEGIN ([^-\n]*?) ?-+([^-]*)-+ ?END", re.IGNORECASE)
+_SIGNED_DATA = "1.2.840.113549.1.7.2"
+
+
+def load_certificates(sources: Certificates) -> list[Cert]:
+    """Every certificate in `sources`, once each, in order."""
+    return load(sources, parse_certificate, "certificate", SMALL_FILE_BYTES)
+
+
+def load_certificate(source: CertificateLike) -> tuple[Cert, list[Cert]]:
+    """The end-entity certificate in `source`, and any others that came with it."""
+    found = load_certificates([source])
+    issuers = {cert.issuer for cert in found if cert.issuer != cert.subject}
+    leaf = min(found, key=lambda cert: (cert.subject in issuers, cert.is_ca))
+    return leaf, [cert for cert in found if cert is not leaf]
+
+
+def load(sources: Any, parse: Callable[[bytes], T], what: str, limit: Limit) -> list[T]:
+    if isinstance(sources, str | bytes | bytearray) or not _is_collection(sources):
+        sources = [sources]
+    found: list[T] = []
+    for source in sources:
+        if isinstance(source, str) and "-----BEGIN" in source:
+            source = source.encode()
+        if isinstance(source, str | os.PathLike):
+            origin, items = os.fspath(source), _from_path(Path(source), parse, limit)
+        else:
+            origin, items = "the given data", parse_all(_encoded(source, what), parse)
+        if not items:
+            hint = f"give a {what} in PEM or DER form, or a folder that holds one"
+            raise FileError(f"no-{what.lower()}", f"{origin} holds no readable {what}", hint)
+        found += items
+    return list(dict.fromkeys(found))
+
+
+def parse_all(data: bytes, parse: Callable[[bytes], T]) -> list[T]:
+    """What `parse` accepts in DER, PEM, bare base64 or a PKCS#7 bundle."""
+    for encodings in (_elements(data), _decoded_text(data)):
+        found = []
+        for encoded in encodings:
+            with suppress(ValueError):
+                found.append(parse(encoded))
+        if found:
+            return found
+    return []
+
+
+def pem(encoded: bytes, label: str = "CERTIFICATE") -> bytes:
+    body = base64.b64encode(encoded)
+    lines = b"".join(body[at : at + 64] + b"\n" for at in range(0, len(body), 64))
+    return f"-----BEGIN {label}-----\n".encode() + lines + f"-----END {label}-----\n".encode()
+
+
+def _is_collection(value: object) -> bool:
+    # cryptography's CRL iterates over its entries.
+    return isinstance(value, Iterable) and not hasattr(value, "public_bytes")
+
+
+def _encoded(source: Any, what: str) -> bytes:
+    if isinstance(source, bytes | bytearray | memoryview):
+        return bytes(source)
+    if isinstance(getattr(source, "der", None), bytes):
+        return bytes(source.der)
+    if hasattr(source, "public_bytes"):
+        from cryptography.hazmat.primitives.serialization import Encoding
+
+        return bytes(source.public_bytes(Encoding.DER))
+    raise UsageError(
+        "bad-argument",
+        f"a {type(source).__name__} is not a {what}",
+        "pass a path, bytes, or an object of the cryptography package",
+    )
+
+
+def _from_path(path: Path, parse: Callable[[bytes], T], limit: Limit) -> list[T]:
+    if not os.path.isdir(path):  # noqa: PTH112 - Path.is_dir raises on a name that is too long
+        return parse_all(files.read(path, limit), parse)
+    try:
+        entries = sorted(path.iterdir())
+    except OSError as cause:
+        raise files.unreadable(path, cause) from cause
+    found = []
+    for entry in entries:
+        with suppress(FileError, OSError):  # a folder may hold other files
+            if entry.is_file():
+                found += parse_all(files.read(entry, limit), parse)
+    return found
+
+
+def _decoded_text(data: bytes) -> Iterator[bytes]:
+    content = text.decode(data, "replace")
+    for label, block in _ARMOUR.findall(content) or [("", content)]:
+        with suppress(binascii.Error, ValueError):
+            # Quoting in mail, and a line end spelled out in JSON, are not part of the data.
+            letters = re.sub(r"\\[rn]|[\s>=\"\ufeff]", "", block)
+            elements = _elements(base64.b64decode(letters + "=" * (-len(letters) % 4)))
+            if "TRUSTED" not in label.upper():
+                yield from elements
+            elif first := next(elements, None):  # OpenSSL's own trust settings follow
+                yield first
+
+
+def _elements(data: bytes) -> Iterator[bytes]:
+    position = 0
+    with suppress(ValueError):
+        while data[position : position + 1] == b"\x30":
+            node = tlv.read(data, position)
+            position = node.end
+            if node.inner().tag == tlv.OID:
+                yield from _bundled(node)
+            else:
+                yield node.raw
+
+
+def _bundled(content_info: tlv.Node) -> Iterator[bytes]:
+    """The members of a .p7b bundle. A signature is none: a signer's own root is never loaded."""
+    kind, content, *_ = content_info.fields(2)
+    if kind.oid() == _SIGNED_DATA:
+        _, _, _, *sets, signers = content.inner().fields(4)
+        if not signers.children():
+            for members in sets:
+                yield from (member.raw for member in members.children())

@@ -1,0 +1,153 @@
+"""Reading and writing files so that a failure loses nothing."""
+
+import errno
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from hsmsign.errors import FileError
+from hsmsign.limits import SMALL_FILE_BYTES, Limit
+
+StrPath = str | os.PathLike[str]
+
+_HINTS = {
+    errno.ENOENT: "check the name and the folder",
+    errno.EISDIR: "name a file, not a folder",
+    errno.EACCES: "check the permissions of the file and its folder",
+    errno.ENOSPC: "free some space, or write to another disk",
+    errno.EFBIG: "write to a disk that takes larger files",
+    errno.EROFS: "write to another folder",
+}
+
+
+def unreadable(path: object, cause: OSError) -> FileError:
+    hint = _HINTS.get(cause.errno or 0, "check the file and its disk")
+    return FileError("unreadable", f"can't read {path}: {cause.strerror or cause}", hint)
+
+
+def unwritable(path: object, cause: OSError) -> FileError:
+    hint = _HINTS.get(cause.errno or 0, "check the folder and its disk")
+    return FileError("unwritable", f"can't write {path}: {cause.strerror or cause}", hint)
+
+
+def read(path: StrPath, limit: Limit = SMALL_FILE_BYTES) -> bytes:
+    """The whole of a file that is not a document, and so has a bounded size."""
+    try:
+        with Path(path).open("rb") as file:
+            status = os.fstat(file.fileno())
+            limit.check(status.st_size)
+            data = file.read(-1 if stat.S_ISREG(status.st_mode) else limit.most + 1)
+    except OSError as cause:
+        raise unreadable(path, cause) from cause
+    limit.check(len(data))
+    return data
+
+
+def cache_folder() -> Path:
+    """Where data that can be fetched again is kept."""
+    import platformdirs
+
+    return Path(os.environ.get("HSMSIGN_CACHE_DIR") or platformdirs.user_cache_dir("hsmsign"))
+
+
+def data_folder() -> Path:
+    """Where data that must not be swept away is kept."""
+    import platformdirs
+
+    return Path(os.environ.get("HSMSIGN_DATA_DIR") or platformdirs.user_data_dir("hsmsign"))
+
+
+def check_writable(path: StrPath, *, overwrite: bool = False) -> None:
+    """Fail early, before a PIN or a time-stamp is spent on output that can't be written."""
+    target = Path(path)
+    try:
+        if target.is_dir():
+            raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
+        if _is_stream(target):
+            return
+        if not overwrite and os.path.lexists(target):
+            raise _exists(path)
+        if not stat.S_ISDIR(target.parent.stat().st_mode):
+            raise OSError(errno.ENOTDIR, os.strerror(errno.ENOTDIR))
+        if not os.access(target.parent, os.W_OK):
+            raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+    except OSError as cause:
+        raise unwritable(path, cause) from cause
+
+
+@contextmanager
+def atomic_write(path: StrPath, *, overwrite: bool = False) -> Iterator[BinaryIO]:
+    """A file that appears under `path` whole, when the block ends, or not at all."""
+    check_writable(path, overwrite=overwrite)
+    # Replacing a link would leave the file that it names as it was.
+    target = Path(os.path.realpath(path))
+    temporary = target.with_name(f".hsmsign-{os.urandom(8).hex()}.tmp")
+    try:
+        if _is_stream(Path(path)):
+            with Path(path).open("wb") as stream:
+                yield stream
+            return
+        with temporary.open("xb") as file:
+            _inherit_access(temporary, target)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if overwrite:
+            temporary.replace(target)
+        else:
+            _publish(temporary, target)
+        _sync_folder(target.parent)
+    except FileExistsError:
+        raise _exists(path) from None
+    except OSError as cause:
+        raise unwritable(path, cause) from cause
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def write(path: StrPath, data: bytes, *, overwrite: bool = False) -> None:
+    with atomic_write(path, overwrite=overwrite) as file:
+        file.write(data)
+
+
+def _exists(path: StrPath) -> FileError:
+    return FileError(
+        "exists", f"{path} exists already, and was left as it is", "pass --force to replace it"
+    )
+
+
+def _is_stream(target: Path) -> bool:
+    """Whether this is a device or a pipe, which must be written to and never replaced."""
+    return target.is_char_device() or target.is_fifo()
+
+
+def _inherit_access(temporary: Path, target: Path) -> None:
+    with suppress(OSError):
+        old = target.stat()
+        temporary.chmod(stat.S_IMODE(old.st_mode))
+        if hasattr(os, "chown"):
+            os.chown(temporary, old.st_uid, old.st_gid)
+
+
+def _publish(temporary: Path, target: Path) -> None:
+    """Give the file its name, unless someone else took that name meanwhile."""
+    try:
+        os.link(temporary, target)
+    except OSError:
+        # FAT and some network shares have no hard links.
+        if os.path.lexists(target):
+            raise FileExistsError from None
+        temporary.rename(target)
+
+
+def _sync_folder(folder: Path) -> None:
+    with suppress(OSError):  # Windows can't open a folder
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

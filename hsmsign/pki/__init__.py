@@ -1,0 +1,1 @@
+"""Trust anchors, paths, revocation data, and the services that supply them."""

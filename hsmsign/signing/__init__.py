@@ -1,0 +1,1 @@
+"""The jobs that write signatures: sign, extend, cosign, countersign, prepare."""

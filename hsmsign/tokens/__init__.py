@@ -1,0 +1,1 @@
+"""Private keys that stay where they are: PKCS#11 modules and PIV cards."""
