@@ -1,0 +1,47 @@
+import os
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _away_from_the_users_setup(tmp_path_factory):
+    home = tmp_path_factory.mktemp("home")
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            if name.startswith("HSMSIGN_") or name.lower().endswith("_proxy"):
+                patch.delenv(name)
+        for name in ("XDG_CONFIG_HOME", "XDG_CACHE_HOME", "XDG_DATA_HOME"):
+            patch.setenv(name, str(home / name.lower()))
+        (home / "config.toml").touch()
+        patch.setenv("HSMSIGN_CONFIG", str(home / "config.toml"))
+        patch.setenv("HSMSIGN_CACHE_DIR", str(home / "cache"))
+        patch.setenv("HSMSIGN_DATA_DIR", str(home / "data"))
+        patch.setenv("HSMSIGN_MODULES", "")
+        patch.setenv("PCSCLITE_CSOCK_NAME", str(home / "no-pcscd"))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _empty_cache(tmp_path_factory, monkeypatch, _away_from_the_users_setup):
+    unused = tmp_path_factory.getbasetemp() / f"state-{os.urandom(6).hex()}"
+    monkeypatch.setenv("HSMSIGN_CACHE_DIR", str(unused / "cache"))
+    monkeypatch.setenv("HSMSIGN_DATA_DIR", str(unused / "data"))
+
+
+def _shared(name):
+    if not (SHARED / name).is_dir():
+        pytest.skip(f"../shared/{name} is absent")
+    return SHARED / name
+
+
+@pytest.fixture(scope="session")
+def corpus():
+    return _shared("corpus")
+
+
+@pytest.fixture(scope="session")
+def spec():
+    return _shared("spec")
