@@ -1,0 +1,236 @@
+"""The one guard between a PIN and a token, so that hsmsign never locks a card."""
+
+import hashlib
+import hmac
+import os
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, NoReturn, TypeAlias
+
+from hsmsign import files, text
+from hsmsign.errors import PinError, TokenError, UsageError
+
+TOKEN_REMOVED = "token-removed"
+"""The code of an error that is raised only when the token was seen to be gone."""
+
+
+@dataclass(frozen=True)
+class PinRequest:
+    """What a PIN callback is told. `tries_left` is None where the token does not say."""
+
+    token: str
+    signature: bool = False
+    tries_left: int | None = None
+
+    @property
+    def final_try(self) -> bool:
+        return self.tries_left == 1
+
+    def __str__(self) -> str:
+        return f'{"signature PIN" if self.signature else "PIN"} of token "{self.token}"'
+
+
+Pin: TypeAlias = str | Callable[[PinRequest], str] | Callable[[], str]
+Consent: TypeAlias = bool | Callable[[PinRequest], bool]
+
+
+@dataclass
+class _History:
+    """What this process knows about one PIN of one token, as salted hashes."""
+
+    lock: threading.RLock = field(default_factory=threading.RLock)
+    failed: set[bytes] = field(default_factory=set)
+    accepted: bytes | None = None
+
+
+_SALT = os.urandom(32)
+_histories: dict[Hashable, _History] = {}
+
+
+class PinGuard:
+    """Hands out the PIN of one token, which `identity` tells from every other."""
+
+    def __init__(
+        self,
+        pin: Pin | None,
+        identity: Hashable,
+        label: str,
+        *,
+        signature: bool = False,
+        allow_last_try: Consent = False,
+    ) -> None:
+        if not (pin is None or isinstance(pin, str) or callable(pin)):
+            raise _not_text(pin)
+        self._source = pin
+        self._accepted: str | None = None
+        self._label = text.printable(label)
+        self._signature = signature
+        self._allow_last_try = allow_last_try
+        self._history = _histories.setdefault((identity, signature), _History())
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a PIN is never pickled")
+
+    @property
+    def accepted(self) -> str | None:
+        """The PIN that the token took at the last attempt."""
+        return self._accepted
+
+    @contextmanager
+    def attempt(self, tries_left: int | None = None) -> Iterator[str]:
+        """The PIN, to be sent once inside the block. Any exception there is a failed login.
+
+        A callback is asked only until the token has accepted its answer.
+        """
+        history = self._history
+        with history.lock:
+            request = self._unlocked(tries_left)
+            pin = self._accepted or self._ask(request)
+            mark = hmac.digest(_SALT, pin.encode(), hashlib.sha256)
+            if mark in history.failed:
+                raise PinError(
+                    "pin-refused-before",
+                    f"this {request} failed before, and was not sent again",
+                    "check the PIN; every wrong one brings the token closer to locking",
+                    tries_left=tries_left,
+                )
+            self._check_consent(request)
+            proven = history.accepted == mark
+            # It counts as failed until it is known not to be, whatever ends the block.
+            history.failed.add(mark)
+            history.accepted = self._accepted = None
+            try:
+                yield pin
+            except TokenError as error:
+                # A card that asks at each signature is often pulled in mid-login. The PIN that
+                # it took a moment ago gets one more attempt, and no more until one succeeds.
+                if proven and error.code == TOKEN_REMOVED:
+                    history.failed.discard(mark)
+                    self._accepted = pin
+                raise
+            history.failed.discard(mark)
+            history.accepted, self._accepted = mark, pin
+
+    def allow_pin_pad(self, tries_left: int | None = None) -> None:
+        """The checks of `attempt`, for a PIN that is typed on the reader and never seen here."""
+        self._check_consent(self._unlocked(tries_left))
+
+    def refusal(self, tries_left: int | None = None, return_value: int | None = None) -> PinError:
+        """The error for a PIN that the token called wrong."""
+        if tries_left == 0:
+            return self.locked(return_value)
+        what = "signature PIN" if self._signature else "PIN"
+        left = f" ({tries_text(tries_left)})" if tries_left else ""
+        return PinError(
+            "pin-refused",
+            f'the {what} was refused by token "{self._label}"{left}',
+            f"check the {what} before you try again: a few wrong ones lock most tokens",
+            return_value=return_value,
+            tries_left=tries_left,
+        )
+
+    def locked(self, return_value: int | None = None) -> PinError:
+        return PinError(
+            "pin-locked",
+            f"the {PinRequest(self._label, self._signature)} is locked",
+            "unblock it with the PUK or the security officer's PIN, in the token's own software",
+            return_value=return_value,
+            tries_left=0,
+        )
+
+    def _unlocked(self, tries_left: int | None) -> PinRequest:
+        if tries_left == 0:
+            raise self.locked()
+        return PinRequest(self._label, self._signature, tries_left)
+
+    def _check_consent(self, request: PinRequest) -> None:
+        allow = self._allow_last_try
+        if request.final_try and not (allow(request) if callable(allow) else allow):
+            raise PinError(
+                "pin-last-try",
+                f"the {request} has one try left, and it was not used",
+                "if you are sure of the PIN, pass --allow-last-try (allow_last_try=True)",
+                tries_left=1,
+            )
+
+    def _ask(self, request: PinRequest) -> str:
+        pin = _call(self._source, request) if callable(self._source) else self._source
+        if pin is None or pin == "":
+            raise PinError(
+                "pin-missing",
+                f"the {request} is needed, and none was given",
+                "use --pin-file or HSMSIGN_PIN, or pass pin= to the library",
+                tries_left=request.tries_left,
+            )
+        if not isinstance(pin, str):
+            raise _not_text(pin)
+        if any(char in "\0\r\n" or "\ud800" <= char <= "\udfff" for char in pin):
+            raise PinError(
+                "pin-unreadable",
+                f"the {request} holds a line end or bytes that are not text, and was not sent",
+                "give the PIN alone, as UTF-8",
+            )
+        return pin
+
+
+def tries_text(tries_left: int) -> str:
+    return "1 try left" if tries_left == 1 else f"{tries_left} tries left"
+
+
+def forget_failed_pins() -> None:
+    """Let PINs whose login failed be sent again. Call it only when a person asks for that."""
+    for history in list(_histories.values()):
+        with history.lock:
+            history.failed.clear()
+
+
+def read_pin_file(path: files.StrPath) -> str:
+    """The one line of a PIN file, as any editor saves it. A doubtful file costs no try."""
+    try:
+        content = text.decode(files.read(path))
+    except UnicodeError:
+        content = "\0"  # raised below, because the decoder's error carries the file's bytes
+    lines = [line for line in content.replace("\r", "\n").split("\n") if line.strip()]
+    if "\0" in content:
+        problem = "is not UTF-8 or UTF-16 text"
+    elif len(lines) != 1:
+        problem = "has several lines" if lines else "is empty"
+    else:
+        return lines[0]
+    raise PinError(
+        "pin-unreadable",
+        f"the PIN file {os.fspath(path)} {problem}; no PIN was sent",
+        "save the PIN alone in it, on one line, as UTF-8",
+    )
+
+
+def _call(callback: Callable[..., Any], request: PinRequest) -> Any:
+    import inspect
+
+    try:
+        parameters = inspect.signature(callback).parameters.values()
+    except ValueError:
+        return callback()
+    # An optional parameter, like getpass's prompt, is not there to take a request.
+    wanted = any(p.default is p.empty and p.kind is not p.VAR_KEYWORD for p in parameters)
+    return callback(request) if wanted else callback()
+
+
+def _not_text(pin: object) -> UsageError:
+    return UsageError(
+        "bad-argument",
+        f"a PIN is a string, not {type(pin).__name__}",
+        "pass a str, or a callback that returns one",
+    )
+
+
+def _renew_locks() -> None:
+    """The thread that held a lock does not exist in a forked child."""
+    for history in _histories.values():
+        history.lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_locks)
