@@ -72,7 +72,7 @@ def check(signer: SignerInfo, content: Content | None, known: Sequence[Cert]) ->
     for certificate in candidates:
         intact, resorted, why = None, False, obstacle
         try:
-            intact, resorted = _signature_intact(signer, _key(certificate, known), content)
+            intact, resorted = _signature_intact(signer, certificate.key_among(known), content)
         except ValueError as cause:
             why = str(cause)
         if signer.signed.node is None:
@@ -128,14 +128,6 @@ def _candidates(signer: SignerInfo, known: Iterable[Cert]) -> tuple[list[Cert], 
         if all(e and e[0].matches(cert.der) and e[1] in (None, cert.serial) for e in entries)
     ]
     return bound or named, bool(bound)
-
-
-def _key(certificate: Cert, known: Iterable[Cert]) -> PublicKey:
-    key = certificate.key
-    if key.kind == "dsa" and key.parameters is None:
-        issuers = (cert for cert in known if cert.issued(certificate))
-        return next((key.inheriting(issuer.key) for issuer in issuers), key)
-    return key
 
 
 def _digest_intact(signer: SignerInfo, content: Content | None) -> bool | None:

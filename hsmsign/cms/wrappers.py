@@ -76,7 +76,7 @@ def find_wrapping(source: Source) -> Wrapping | None:
     start = len(codecs.BOM_UTF8) if charset == "utf-8-sig" else 0
     if _HEADER_FIELD.match(head, start) and (wrapping := _mime(source, head, start)):
         return wrapping
-    if begin := _BEGIN.search(head):
+    if (begin := _BEGIN.search(head)) and b"\0" not in head[: begin.start()]:
         stop = source.find(b"-", begin.end())
         if stop < 0:
             raise tlv.Truncated("the PEM block has no END line")

@@ -1,6 +1,7 @@
 """Certificates, decoded only as far as a check needs, so that a slip elsewhere spoils nothing."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import IntEnum
@@ -145,6 +146,13 @@ class Cert(Signed):
 
     def issued(self, other: "Cert") -> bool:
         return other.issuer == self.subject and other.signed_by(self.key)
+
+    def key_among(self, others: Iterable["Cert"]) -> PublicKey:
+        """The key. A DSA key without parameters takes those of its issuer among `others`."""
+        if self.key.kind != "dsa" or self.key.parameters:
+            return self.key
+        issuer = next((other for other in others if other.issued(self)), self)
+        return self.key.inheriting(issuer.key)
 
     def allows(self, *usages: Usage) -> bool:
         """Whether the key usage permits any of `usages`. No key usage permits all."""

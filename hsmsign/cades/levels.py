@@ -1,0 +1,178 @@
+"""The one table of levels: EN 319 122-1 table 1, and TS 119 122-2 tables 1, A.1 and A.2."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from hsmsign.asn1 import oids
+from hsmsign.cades.attributes import LEGACY_ARCHIVES
+from hsmsign.cms.integrity import SIGNING_CERTIFICATE_ATTRIBUTES, certificate_references
+from hsmsign.cms.signed_data import SignedData
+from hsmsign.cms.signer_info import SignerInfo
+from hsmsign.crypto import digests
+from hsmsign.crypto.x509 import Cert
+from hsmsign.errors import UsageError
+
+
+class Service(Enum):
+    """What a level needs that is not simply one attribute."""
+
+    SIGNING_CERTIFICATE = auto()
+    """A signed reference to the signer's certificate."""
+    BASELINE = auto()
+    """The content is id-data, and the signer's certificate is in SignedData.certificates."""
+    VALIDATION_DATA = auto()
+    """Revocation data for the signer, in SignedData.crls."""
+    ARCHIVE = auto()
+    """An archive time-stamp of any age, over validation data in any place."""
+
+
+Feature = str | Service
+"""An attribute's OID, or a service."""
+
+
+@dataclass(frozen=True)
+class Level:
+    name: str
+    requires: frozenset[Feature]
+    forbids: frozenset[Feature] = frozenset()
+
+    def extend(
+        self, name: str, *, requires: Iterable[Feature], forbids: Iterable[Feature] = ()
+    ) -> "Level":
+        return Level(name, self.requires.union(requires), self.forbids.union(forbids))
+
+    @property
+    def baseline(self) -> bool:
+        return Service.BASELINE in self.requires
+
+    @property
+    def timestamped(self) -> bool:
+        return oids.SIGNATURE_TIME_STAMP in self.requires
+
+    @property
+    def has_references(self) -> bool:
+        return oids.CERTIFICATE_REFERENCES in self.requires
+
+    @property
+    def archived(self) -> bool:
+        return not self.requires.isdisjoint((Service.ARCHIVE, oids.ARCHIVE_TIME_STAMP_V3))
+
+    @property
+    def needs_validation_data(self) -> bool:
+        return self.archived or self.has_references or Service.VALIDATION_DATA in self.requires
+
+    def met_by(self, features: set[Feature]) -> bool:
+        return self.requires <= features and self.forbids.isdisjoint(features)
+
+
+REFERENCES = (oids.CERTIFICATE_REFERENCES, oids.REVOCATION_REFERENCES)
+VALUES = (oids.CERTIFICATE_VALUES, oids.REVOCATION_VALUES)
+
+CMS = Level("CMS", frozenset())
+
+# TS 119 122-2, table 1
+E_BES = CMS.extend("E-BES", requires={oids.MESSAGE_DIGEST, Service.SIGNING_CERTIFICATE})
+E_EPES = E_BES.extend("E-EPES", requires={oids.SIGNATURE_POLICY})
+E_T = E_BES.extend("E-T", requires={oids.SIGNATURE_TIME_STAMP})
+E_A = E_T.extend("E-A", requires={Service.ARCHIVE})
+
+# TS 119 122-2, table A.1
+E_C = E_T.extend("E-C", requires=REFERENCES)
+E_X_1 = E_C.extend("E-X-1", requires={oids.C_TIME_STAMP})
+E_X_2 = E_C.extend("E-X-2", requires={oids.REFERENCES_TIME_STAMP})
+E_X_LONG = E_C.extend("E-X-Long", requires=VALUES)
+E_X_L_1 = E_X_1.extend("E-X-L-1", requires=VALUES)
+E_X_L_2 = E_X_2.extend("E-X-L-2", requires=VALUES)
+
+# EN 319 122-1, table 1
+B_B = E_BES.extend("B-B", requires={oids.SIGNING_TIME, Service.BASELINE})
+B_T = B_B.extend("B-T", requires={oids.SIGNATURE_TIME_STAMP})
+B_LT = B_T.extend(
+    "B-LT",
+    requires={Service.VALIDATION_DATA},
+    forbids={
+        *REFERENCES,
+        *VALUES,
+        oids.ATTRIBUTE_CERTIFICATE_REFERENCES,
+        oids.ATTRIBUTE_REVOCATION_REFERENCES,
+        oids.C_TIME_STAMP,
+        oids.REFERENCES_TIME_STAMP,
+    },
+)
+B_LTA = B_LT.extend("B-LTA", requires={oids.ARCHIVE_TIME_STAMP_V3})
+
+# A signature goes by the first name that it meets.
+ALL = (
+    *(B_LTA, E_A, E_X_L_1, E_X_L_2, E_X_LONG, E_X_1, E_X_2, E_C),
+    *(B_LT, B_T, E_T, B_B, E_EPES, E_BES),
+)
+_BY_NAME = {level.name.upper(): level for level in ALL}
+
+
+def named(name: str) -> Level:
+    key = str(name).strip().upper().replace("_", "-").removeprefix("CADES-")
+    key = key.replace("BASELINE-", "B-")
+    if key not in _BY_NAME:
+        choices = ", ".join(sorted((level.name for level in ALL), key=lambda n: (n[0], len(n))))
+        raise UsageError("bad-level", f"{name!r} is not a level", f"use one of {choices}")
+    return _BY_NAME[key]
+
+
+def features_of(
+    signed: SignedData,
+    signer: SignerInfo,
+    certificate: Cert | None,
+    *,
+    counter: bool = False,
+    embedded: bool = False,
+) -> set[Feature]:
+    """What is there, whatever the trust, time or verdict.
+
+    `counter` marks a countersignature. `embedded` says that the file holds revocation data
+    somewhere, if not in SignedData.crls.
+    """
+    features: set[Feature] = {entry.oid for entry in signer.signed.all} - _UNSIGNED
+    features.update(entry.oid for entry in signer.unsigned.all if entry.oid in _UNSIGNED)
+    if _protects_certificate(signer):
+        features.add(Service.SIGNING_CERTIFICATE)
+    modern = oids.SIGNING_CERTIFICATE_V2 in features or oids.SIGNING_CERTIFICATE in features
+    is_data = counter or signed.encapsulated.type == oids.DATA
+    if modern and is_data and certificate and certificate in signed.certificates:
+        features.add(Service.BASELINE)
+    if certificate and oids.SIGNATURE_TIME_STAMP in features:
+        # A self-signed signer has no revocation data of its own to show.
+        archived = oids.ARCHIVE_TIME_STAMP_V3 in features
+        vacuous = certificate.self_signed and (archived or bool(signed.revocation_choices))
+        if vacuous or _has_revocation_data(signed, certificate):
+            features.add(Service.VALIDATION_DATA)
+    archives = not features.isdisjoint((oids.ARCHIVE_TIME_STAMP_V3, *LEGACY_ARCHIVES))
+    if archives and (embedded or Service.VALIDATION_DATA in features):
+        features.add(Service.ARCHIVE)
+    return features
+
+
+def reached(features: set[Feature]) -> Level:
+    return next((level for level in ALL if level.met_by(features)), CMS)
+
+
+_UNSIGNED = frozenset(
+    {oids.SIGNATURE_TIME_STAMP, oids.ARCHIVE_TIME_STAMP_V3, *LEGACY_ARCHIVES, *B_LT.forbids}
+)
+
+
+def _protects_certificate(signer: SignerInfo) -> bool:
+    """EN 319 122-1, 5.2.2.3: with SHA-1 the attribute must be the first version."""
+    if (
+        oids.SIGNING_CERTIFICATE_V2 in signer.signed
+        and oids.SIGNING_CERTIFICATE not in signer.signed
+    ):
+        return not any(r and r.digest is digests.SHA1 for r in certificate_references(signer))
+    return any(oid in signer.signed for oid in SIGNING_CERTIFICATE_ATTRIBUTES)
+
+
+def _has_revocation_data(signed: SignedData, certificate: Cert) -> bool:
+    """Whether SignedData.crls speaks of this signer, and not only of a parallel one."""
+    from hsmsign.cades.material import revocation_in  # a B-B signature is made without it
+
+    return any(data.concerns(certificate) for data in revocation_in(signed))

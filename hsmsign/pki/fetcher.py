@@ -1,0 +1,173 @@
+"""Fetching issuers, OCSP answers and CRLs, so that a batch asks each service once."""
+
+import hashlib
+import os
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hsmsign import files, limits
+from hsmsign.crypto.loading import parse_all
+from hsmsign.crypto.x509 import Cert, parse_certificate
+from hsmsign.errors import FileError, ServiceError
+from hsmsign.pki import ocsp
+from hsmsign.pki.crl import Crl
+from hsmsign.pki.http import Http, Response
+from hsmsign.pki.ocsp import OcspAnswer
+from hsmsign.pki.status import Revocable
+
+T = TypeVar("T")
+
+REUSE_SECONDS = 60.0
+"""How long an answer, or a failure, stands in for asking again."""
+LARGE_CRL = limits.MIB
+"""From this size on, the server is asked whether its list has changed before it is fetched."""
+
+_MOST_ENTRIES = 1024
+_MOST_BYTES = 256 * limits.MIB
+_MOST_BYTES_ON_DISK = 1024 * limits.MIB
+
+
+@dataclass
+class _Entry:
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    asked: float = float("-inf")
+    outcome: Any = None
+
+
+class Fetcher:
+    """Thread-safe. `since` is a time.monotonic() value: nothing asked for before it is reused.
+
+    Each method raises ServiceError when the service fails or answers nonsense.
+    """
+
+    def __init__(self, http: Http) -> None:
+        self._http = http
+        self._forget()
+
+    def _forget(self) -> None:
+        self._process = os.getpid()
+        self._lock = threading.Lock()
+        self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+
+    def issuers(self, url: str, since: float) -> list[Cert]:
+        """The certificate that gave this URL is not trusted yet, so the address must be public."""
+
+        def ask() -> list[Cert]:
+            body = _body(self._http.request(url), url)
+            return parse_all(body, parse_certificate) or _nonsense(url, "a certificate")
+
+        return self._once(("issuers", url), since, ask)
+
+    def ocsp(self, url: str, certificate: Revocable, issuer: Cert, since: float) -> OcspAnswer:
+        def ask() -> OcspAnswer:
+            nonce = os.urandom(16)
+            response = self._http.request(
+                url,
+                body=ocsp.request(certificate, issuer, nonce),
+                headers={"Content-Type": "application/ocsp-request"},
+                private=True,
+            )
+            try:
+                answer = OcspAnswer(_body(response, url))
+            except ValueError as cause:
+                raise _failure(f"{url} gave no usable OCSP answer: {cause}") from None
+            if not answer.echoes(nonce):
+                raise _failure(f"{url} replayed the answer to another request")
+            return answer
+
+        return self._once(("ocsp", url, issuer.key.der, certificate.serial), since, ask)
+
+    def crl(self, url: str, since: float) -> Crl:
+        return self._once(("crl", url), since, lambda: self._download(url))
+
+    def _download(self, url: str) -> Crl:
+        headers = {"Cache-Control": "no-cache"}
+        path = _cache_path(url)
+        with suppress(OSError, FileError, ValueError):
+            digest, name, value = files.read(path.with_suffix(".tag")).decode().split("\n")
+            with path.open("rb") as file:
+                if hashlib.file_digest(file, "sha256").hexdigest() == digest:
+                    headers[name] = value
+        response = self._http.request(
+            url, headers=headers, private=True, size=limits.CRL_BYTES, time=limits.DOWNLOAD_SECONDS
+        )
+        if response.status == 304 and len(headers) > 1 and (unchanged := cached_crl(url)):
+            return unchanged
+        crl: Crl = (parse_all(_body(response, url), Crl) or _nonsense(url, "a CRL"))[0]
+        _store(path, crl, response)
+        return crl
+
+    def _once(self, key: Hashable, since: float, ask: Callable[[], T]) -> T:
+        if self._process != os.getpid():
+            self._forget()  # a lock may have been held across the fork
+        with self._lock:
+            entry = self._entries.setdefault(key, _Entry())
+            self._entries.move_to_end(key)
+        with entry.lock:
+            if entry.asked < since:
+                asked = time.monotonic()
+                try:
+                    entry.outcome, entry.asked = ask(), asked
+                except ServiceError as failure:
+                    # Counted from its end, so that those who queued behind it don't wait again.
+                    entry.outcome, entry.asked = failure, time.monotonic()
+                self._trim()
+            outcome: T = entry.outcome
+        if isinstance(outcome, ServiceError):
+            raise _failure(outcome.message)
+        return outcome
+
+    def _trim(self) -> None:
+        with self._lock:
+            sizes = [len(getattr(e.outcome, "der", b"")) for e in self._entries.values()]
+            while len(sizes) > _MOST_ENTRIES or (len(sizes) > 1 and sum(sizes) > _MOST_BYTES):
+                del sizes[0]
+                self._entries.popitem(last=False)
+
+
+def cached_crl(url: str) -> Crl | None:
+    """The last list that this URL gave. It is judged like any other: by signature and dates."""
+    try:
+        return Crl(files.read(_cache_path(url), limits.CRL_BYTES))
+    except (FileError, ValueError):
+        return None
+
+
+def _cache_path(url: str) -> Path:
+    return files.cache_folder() / "crls" / f"{hashlib.sha256(url.encode()).hexdigest()}.crl"
+
+
+def _store(path: Path, crl: Crl, response: Response) -> None:
+    with suppress(OSError, FileError):  # a cache that can't be written only costs time
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        files.write(path, crl.der, overwrite=True)
+        for given, asked in (("etag", "If-None-Match"), ("last-modified", "If-Modified-Since")):
+            if len(crl.der) >= LARGE_CRL and given in response.headers:
+                tag = f"{hashlib.sha256(crl.der).hexdigest()}\n{asked}\n{response.headers[given]}"
+                files.write(path.with_suffix(".tag"), tag.encode(), overwrite=True)
+                break
+        room = _MOST_BYTES_ON_DISK
+        stored = ((entry.stat(), entry) for entry in path.parent.iterdir())
+        for status, entry in sorted(stored, key=lambda pair: -pair[0].st_mtime):
+            if (room := room - max(status.st_size, _MOST_BYTES_ON_DISK // _MOST_ENTRIES)) < 0:
+                entry.unlink()
+
+
+def _body(response: Response, url: str) -> bytes:
+    if response.status != 200:
+        raise _failure(f"{url} answered with HTTP status {response.status}")
+    return response.body
+
+
+def _nonsense(url: str, what: str) -> Any:
+    raise _failure(f"{url} did not answer with {what}")
+
+
+def _failure(message: str) -> ServiceError:
+    return ServiceError("revocation-service", message, "try again later, or pass a CRL with --crl")

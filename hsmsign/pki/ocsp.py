@@ -1,0 +1,138 @@
+"""OCSP requests and answers (RFC 6960)."""
+
+from hsmsign.asn1 import der, oids, tlv
+from hsmsign.cms.signed_data import readable_certificates
+from hsmsign.crypto import algorithms, digests, names
+from hsmsign.crypto.x509 import Cert, Signed, read_extensions
+from hsmsign.limits import CERTIFICATES
+from hsmsign.pki.status import INVALIDITY_DATE, Revocable, Revocation, Status
+
+_NONCE = "1.3.6.1.5.5.7.48.1.2"
+_ARCHIVE_CUTOFF = "1.3.6.1.5.5.7.48.1.6"
+_CERT_HASH = "1.3.36.8.3.13"  # Common PKI's positive statement that the certificate was issued
+_UNDERSTOOD = {_NONCE, _ARCHIVE_CUTOFF, _CERT_HASH, INVALIDITY_DATE, "2.5.29.21"}
+_REFUSALS = {
+    1: "malformed request",
+    2: "internal error",
+    3: "try later",
+    5: "signature required",
+    6: "unauthorized",
+}
+_GOOD, _REVOKED = 0x80, 0xA1
+
+
+def request(certificate: Revocable, issuer: Cert, nonce: bytes) -> bytes:
+    # SHA-1 only names the issuer here, and is the one digest that every responder takes.
+    sha1 = digests.SHA1
+    certificate_id = der.sequence(
+        der.sequence(der.oid(sha1.oid), der.NULL),
+        der.octets(sha1.of(certificate.issuer.der)),
+        der.octets(sha1.of(issuer.key.value)),
+        certificate.serial_der,
+    )
+    extension = der.sequence(der.oid(_NONCE), der.octets(der.octets(nonce)))
+    requests = der.sequence(der.sequence(certificate_id))
+    return der.sequence(der.sequence(requests, der.explicit(2, der.sequence(extension))))
+
+
+class OcspAnswer(Signed):
+    """`der` is the BasicOCSPResponse, and `response` the OCSPResponse around it."""
+
+    kind = "OCSP answer"
+
+    def __init__(self, encoded: bytes) -> None:
+        """Takes either form, because signatures hold both under either label."""
+        fields = tlv.parse(encoded).fields(1)
+        wrapped = fields[0].tag == tlv.ENUMERATED
+        super().__init__(_basic(fields) if wrapped else encoded)
+        self.response = encoded if wrapped else _wrapped(encoded)
+        data = self.body.fields(3)
+        if data[0].tag == 0xA0:
+            del data[0]
+        if len(data) < 3:
+            raise tlv.Malformed("this is not an OCSP answer")
+        self.responder_id, self.produced, singles, *optional = data
+        self.produced_at = self.produced.time()
+        self._singles = [single.fields(3) for single in singles.fields()]
+        self.serials = {single[0].fields(4)[3].integer() for single in self._singles}
+        self._extensions = read_extensions(optional[0].inner() if optional else None)
+        enclosed = self._rest[0].inner().fields() if self._rest else []
+        CERTIFICATES.check(len(enclosed))
+        self.certificates = readable_certificates([node.raw for node in enclosed])
+
+    def echoes(self, nonce: bytes) -> bool:
+        """False only for another nonce: a responder may answer without one."""
+        stated = self._extensions.get(_NONCE)
+        return stated is None or stated.value in (nonce, der.octets(nonce))
+
+    @property
+    def responder_name(self) -> names.Name | None:
+        by_name = self.responder_id.tag == 0xA1
+        return names.name(self.responder_id.inner().raw) if by_name else None
+
+    def is_from(self, responder: Cert) -> bool:
+        if name := self.responder_name:
+            named = name == responder.subject
+        else:
+            named = self.responder_id.inner().value == digests.SHA1.of(responder.key.value)
+        return named and self.signed_by(responder.key)
+
+    def concerns(self, certificate: Revocable) -> bool:
+        """Whether it has the certificate's serial number. Authenticity is not judged."""
+        return certificate.serial in self.serials
+
+    def status(self, certificate: Revocable, issuer: Cert) -> Status | None:
+        """What it says of this certificate; None when it is about others."""
+        statuses = [
+            self._status(single)
+            for single in self._singles
+            if _identifies(single[0], certificate, issuer)
+        ]
+        return min(statuses, key=lambda status: status.revocation is None, default=None)
+
+    def _status(self, single: list[tlv.Node]) -> Status:
+        _, state, this_update, *optional = single
+        next_update, listed = tlv.tagged(optional, 0xA0), tlv.tagged(optional, 0xA1)
+        extensions = {**self._extensions, **read_extensions(listed.inner() if listed else None)}
+        revocation = None
+        if state.tag == _REVOKED:
+            time, *reason = state.children(at_least=1)
+            code = reason[0].inner().integer(tlv.ENUMERATED) if reason else 0
+            revocation = Revocation.of(time.time(), code, extensions)
+        elif state.tag != _GOOD:
+            raise ValueError("the responder does not know the certificate")
+        elif any(e.critical and oid not in _UNDERSTOOD for oid, e in extensions.items()):
+            raise ValueError("it has a critical extension that is not known")
+        cutoff = extensions.get(_ARCHIVE_CUTOFF)
+        return Status(
+            this_update.time(),
+            next_update.inner().time() if next_update else None,
+            revocation,
+            remembers_from=cutoff.node.time() if cutoff else None,
+        )
+
+
+def _identifies(certificate_id: tlv.Node, certificate: Revocable, issuer: Cert) -> bool:
+    algorithm, name_hash, key_hash, serial, *_ = certificate_id.fields(4)
+    if serial.integer() != certificate.serial:
+        return False
+    digest = algorithms.stated_digest(algorithm)
+    spellings = (certificate.issuer.der, issuer.subject.der)
+    named = any(name_hash.value == digest.of(spelling) for spelling in spellings)
+    return named and key_hash.value == digest.of(issuer.key.value)
+
+
+def _basic(fields: list[tlv.Node]) -> bytes:
+    if status := fields[0].integer(tlv.ENUMERATED):
+        raise tlv.Malformed(f'the responder answered "{_REFUSALS.get(status, status)}"')
+    if len(fields) < 2:
+        raise tlv.Malformed("the answer is empty")
+    kind, basic, *_ = fields[1].inner().fields(2)
+    if kind.oid() != oids.BASIC_OCSP_RESPONSE:
+        raise tlv.Malformed("the answer is of a kind that is not known")
+    return basic.octets()
+
+
+def _wrapped(basic: bytes) -> bytes:
+    body = der.sequence(der.oid(oids.BASIC_OCSP_RESPONSE), der.octets(basic))
+    return der.sequence(der.element(tlv.ENUMERATED, b"\0"), der.explicit(0, body))
