@@ -1,0 +1,110 @@
+"""A limit of N requests in any SECONDS, kept across this user's threads and processes."""
+
+import hashlib
+import logging
+import re
+import sys
+import threading
+import time
+from array import array
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import NamedTuple
+
+from hsmsign import files, times
+from hsmsign.errors import UsageError
+
+_NOTICEABLE_SECONDS = 5
+
+_log = logging.getLogger(__name__)
+
+
+class Rate(NamedTuple):
+    requests: int
+    seconds: float
+
+
+def parse_rate(text: str) -> Rate:
+    """A rate such as 20/1200, 20/20m or 5/s."""
+    if match := re.fullmatch(r"\s*([0-9]{1,9})\s*/\s*(.+?)\s*", str(text)):
+        period = match[2]
+        if re.fullmatch(r"[0-9.]+", period):
+            period += "s"
+        elif period.isalpha():
+            period = f"1{period}"
+        with suppress(UsageError):
+            rate = Rate(int(match[1]), times.parse_duration(period).total_seconds())
+            if rate.requests and rate.seconds:
+                return rate
+    raise UsageError(
+        "bad-tsa-rate",
+        f"{text!r} is not a rate",
+        "write it as N/SECONDS: 20/1200 allows 20 requests in 20 minutes",
+    )
+
+
+class Pace:
+    """Hands out turns at one service.
+
+    The times of recent requests are kept in a locked file in the cache, so that workers and a
+    shell loop stay under the limit together. Without that file, the limit holds for this object.
+    """
+
+    def __init__(self, service: str, rate: Rate) -> None:
+        self._service = service
+        self._rate = rate
+        name = hashlib.sha256(f"{service} {rate.seconds}".encode()).hexdigest()
+        self._path = files.cache_folder() / "rates" / name
+        self._recent: list[float] = []
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """Wait until one more request is allowed."""
+        start = self._wait()
+        try:
+            yield
+        finally:
+            # The service counts from when the request arrived, which only its end bounds.
+            with self._ledger() as (recent, now):
+                with suppress(ValueError):
+                    recent.remove(start)
+                recent.append(now)
+
+    def _wait(self) -> float:
+        while True:
+            with self._ledger() as (recent, now):
+                if len(recent) < self._rate.requests:
+                    recent.append(now)
+                    return now
+                seconds = recent[-self._rate.requests] + self._rate.seconds - now
+            if seconds > _NOTICEABLE_SECONDS:
+                _log.warning("waiting %.0f s to keep to the rate of %s", seconds, self._service)
+            time.sleep(max(seconds, 0.001))
+
+    @contextmanager
+    def _ledger(self) -> Iterator[tuple[list[float], float]]:
+        """The requests that still count, oldest first, and the time now."""
+        with self._lock, ExitStack() as stack:
+            file = None
+            if sys.platform != "win32":
+                import fcntl
+
+                with suppress(OSError):
+                    self._path.parent.mkdir(parents=True, exist_ok=True)
+                    opened = stack.enter_context(self._path.open("a+b", buffering=0))
+                    fcntl.flock(opened, fcntl.LOCK_EX)
+                    # Closing is not enough: a child forked meanwhile would keep the lock.
+                    stack.callback(fcntl.flock, opened, fcntl.LOCK_UN)
+                    opened.seek(0)
+                    stored = opened.read()
+                    self._recent = list(array("d", stored[: len(stored) // 8 * 8])) or self._recent
+                    file = opened
+            now = time.time()
+            # A time in the future means that the clock was set back.
+            self._recent = [min(at, now) for at in self._recent if at > now - self._rate.seconds]
+            yield self._recent, now
+            if file:
+                with suppress(OSError):
+                    file.truncate(0)
+                    file.write(array("d", self._recent).tobytes())
