@@ -1,0 +1,107 @@
+"""The PIN of a PIV card: from the guard, or from the reader's own keypad."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from hsmsign.errors import PinError, TokenError
+from hsmsign.tokens.pin import Consent, Pin, PinGuard
+from hsmsign.tokens.piv import answers, apdu
+from hsmsign.tokens.piv.cards import Card
+from hsmsign.tokens.piv.session import PIN_LENGTHS, Session
+
+# What a reader answers when it sent nothing to the card (PC/SC part 10, 2.6.3).
+_PAD_OUTCOMES = {
+    0x6400: "was not typed in time",
+    0x6401: "was cancelled",
+    0x6403: "was too short or too long",
+}
+
+
+class Login:
+    """Logs in to one card. Its caller holds a transaction, and keeps other threads out."""
+
+    _piv: Session
+
+    def __init__(self, card: Card, pin: Pin | None, allow_last_try: Consent) -> None:
+        self._reference = card.pin_reference
+        self._has_pin = pin is not None
+        self._tries_left: int | None = None
+        source: Any = pin
+        if callable(pin):
+            source = _of_possible_length(self._outside_transaction(pin))
+        elif isinstance(pin, str):
+            source = _of_possible_length(lambda: pin)
+        if callable(allow_last_try):
+            allow_last_try = self._outside_transaction(allow_last_try)
+        self._guard = PinGuard(source, card.identity, card.label, allow_last_try=allow_last_try)
+
+    def verify(self, piv: Session) -> None:
+        """Ask for the tries that are left, and only then send the PIN."""
+        self._piv, self._tries_left = piv, piv.tries_left(self._reference)
+        if not self._has_pin and (pad := piv.connection.pin_pad()) is not None:
+            self._guard.allow_pin_pad(self._tries_left)
+            status = piv.verify_on_pad(self._reference, pad)
+            if status in _PAD_OUTCOMES:
+                raise PinError(
+                    "pin-cancelled",
+                    f"the PIN {_PAD_OUTCOMES[status]} on the reader's keypad; no try was spent",
+                    "try again, and end the PIN with the OK key",
+                    return_value=status,
+                )
+            self._judge(status)
+        else:
+            with self._guard.attempt(self._tries_left) as pin:
+                self._judge(piv.verify(self._reference, pin))
+
+    def _judge(self, status: int) -> None:
+        if status != apdu.OK:
+            left = answers.tries_left(status)
+            if left is None:  # some cards answer a wrong PIN with a general error
+                left = self._tries_after_refusal()
+            raise self._guard.refusal(left, status)
+
+    def _tries_after_refusal(self) -> int | None:
+        try:
+            return self._piv.tries_left(self._reference)
+        except TokenError:  # the refusal is what matters
+            return None
+
+    def _outside_transaction(self, callback: Callable[..., Any]) -> Callable[..., Any]:
+        """A person may take minutes. Meanwhile other programs could not use the card, and
+        Windows resets one whose transaction is idle for five seconds.
+        """
+
+        @functools.wraps(callback)
+        def ask(*request: object) -> Any:
+            with self._piv.connection.interval():
+                answer = callback(*request)
+            self._piv.select()
+            now = self._piv.tries_left(self._reference)
+            if now is not None and now <= 1 and now != self._tries_left:
+                raise PinError(
+                    "pin-last-try" if now else "pin-locked",
+                    "another program used up PIN tries in the meantime, so no PIN was sent",
+                    "close the program that sends a wrong PIN, and try again",
+                    tries_left=now,
+                )
+            return answer
+
+        return ask
+
+
+def _of_possible_length(source: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(source)
+    def checked(*request: object) -> Any:
+        pin = source(*request)
+        # The guard has its own words for a PIN that is missing or is not text.
+        if isinstance(pin, str) and pin and len(pin.encode(errors="replace")) not in PIN_LENGTHS:
+            raise PinError(
+                "pin-length",
+                f"a PIV PIN has {PIN_LENGTHS[0]} to {PIN_LENGTHS[-1]} characters, "
+                "so this one was not sent",
+                "check that it is this card's PIN, with no spaces around it",
+            )
+        return pin
+
+    return checked
