@@ -132,7 +132,7 @@ def features_of(
     `counter` marks a countersignature. `embedded` says that the file holds revocation data
     somewhere, if not in SignedData.crls.
     """
-    features: set[Feature] = {entry.oid for entry in signer.signed.all} - _UNSIGNED
+    features: set[Feature] = {e.oid for e in signer.signed.all if e.oid not in _UNSIGNED}
     features.update(entry.oid for entry in signer.unsigned.all if entry.oid in _UNSIGNED)
     if _protects_certificate(signer):
         features.add(Service.SIGNING_CERTIFICATE)

@@ -64,7 +64,7 @@ class Material:
                 if data is None:
                     self.unreadable += 1
                     continue
-                self.revocation.setdefault(data, []).extend(holders)
+                self.revocation.setdefault(data, [data.der]).extend(holders)
                 REVOCATION_VALUES.check(len(self.revocation))
                 if isinstance(data, OcspAnswer):
                     self.add_certificates(data.certificates)

@@ -97,8 +97,8 @@ def _resolve_certificates(value: tlv.Node, tables: _Tables, resolved: Resolved) 
 
 
 def _resolve_revocation(value: tlv.Node, tables: _Tables, resolved: Resolved) -> None:
-    lists = (field for reference in value.fields() for field in reference.fields())
-    for listed in (field for field in lists if field.tag in (0xA0, 0xA1)):
+    parts = (part for reference in value.fields() for part in reference.fields())
+    for listed in (part for part in parts if part.tag in (0xA0, 0xA1)):
         for entry in listed.inner().inner().fields():
             fields = entry.fields(1)
             digest: Digest | None = None

@@ -34,7 +34,7 @@ def read_claim(signer: SignerInfo) -> PolicyClaim | None:
     """Raises ValueError when the attribute is there and can't be read."""
     node = signer.signed.first(oids.SIGNATURE_POLICY)
     if node is None or node.tag == tlv.NULL:
-        return node and PolicyClaim(None)
+        return PolicyClaim(None) if node else None
     oid, stated, *qualifiers = node.fields(2)
     algorithm, value, *_ = stated.fields(2)
     digest = uri = None

@@ -27,7 +27,7 @@ TIME_STAMPING = "1.3.6.1.5.5.7.3.8"
 OCSP_SIGNING = "1.3.6.1.5.5.7.3.9"
 
 _OCSP = "1.3.6.1.5.5.7.48.1"
-_CA_ISSUERS = "1.3.6.1.5.5.7.48.2"
+CA_ISSUERS = "1.3.6.1.5.5.7.48.2"
 
 
 class Usage(IntEnum):
@@ -196,7 +196,7 @@ class Cert(Signed):
 
     @cached_property
     def issuer_urls(self) -> list[str]:
-        return access_urls(self.extensions, _CA_ISSUERS)
+        return access_urls(self.extensions, CA_ISSUERS)
 
     @cached_property
     def ocsp_urls(self) -> list[str]:

@@ -56,7 +56,7 @@ def _outlines(path: tuple[Cert, ...]) -> tuple[bytes, ...]:
         alias = der.sequence(der.oid(names.COMMON_NAME), der.utf8(str(subjects.index(subject))))
         return der.sequence(der.set_of([alias]))
 
-    outlines = []
+    outlines: list[bytes] = []
     for cert, issuer in zip(path, [*subjects[1:], subjects[-1]], strict=True):
         extensions = [
             _extension(oid, extension)

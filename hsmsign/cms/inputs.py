@@ -1,0 +1,56 @@
+"""What callers hand in and take out: bytes, paths and open files."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from hsmsign import files
+from hsmsign.cms.content import Content
+from hsmsign.cms.envelope import Envelope
+from hsmsign.cms.source import Input, open_source, stream_name
+from hsmsign.errors import UsageError
+
+
+def path_of(value: object) -> str | None:
+    return os.fspath(value) if isinstance(value, str | os.PathLike) else None
+
+
+def document_beside(signature: files.StrPath) -> Path | None:
+    """X, for a detached X.p7s."""
+    path = Path(signature)
+    beside = path.with_suffix("") if path.suffix else None
+    return beside if beside and beside.is_file() else None
+
+
+def given_content(
+    stack: ExitStack,
+    envelope: Envelope,
+    signature: Input,
+    content: "Input | None",
+    digests: Mapping[str, bytes] | None = None,
+) -> Content | None:
+    """The document that the caller gave, or else the one that lies beside a detached signature."""
+    if content is not None and digests is not None:
+        message = "both a document and its digests were given"
+        raise UsageError("bad-argument", message, "give one of them")
+    if digests is not None:
+        return Content.from_digests(digests)
+    if content is None and (path := path_of(signature)) and envelope.content is None:
+        content = document_beside(path)
+    return None if content is None else Content.of(stack.enter_context(open_source(content)))
+
+
+@contextmanager
+def writing(output: "files.StrPath | BinaryIO", overwrite: bool) -> Iterator[BinaryIO]:
+    """A path is written atomically; an open file is written as it is, and left open."""
+    if isinstance(output, str | os.PathLike):
+        with files.atomic_write(output, overwrite=overwrite) as file:
+            yield file
+        return
+    try:
+        yield output
+        output.flush()
+    except OSError as cause:
+        raise files.unwritable(stream_name(output).replace("input", "output"), cause) from cause

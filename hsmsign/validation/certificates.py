@@ -1,0 +1,223 @@
+"""X.509 validation at a proven time (EN 319 102-1, 5.2.6 and 5.6.2.1)."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+
+from hsmsign.crypto.names import Name
+from hsmsign.crypto.x509 import Cert
+from hsmsign.errors import ServiceError
+from hsmsign.limits import PATH_LENGTH, LimitError
+from hsmsign.pki import constraints
+from hsmsign.pki.anchors import Anchor, Purpose
+from hsmsign.pki.paths import Path, Search, usable_key
+from hsmsign.times import readable
+from hsmsign.validation.outcome import Outcome
+from hsmsign.validation.report import Deadline
+from hsmsign.validation.revocation import RevocationCheck
+from hsmsign.validation.run import Run
+from hsmsign.validation.testimony import Issuer
+
+# Across candidate paths, the problem that is furthest down this list says most.
+_USEFULNESS = (
+    "NO_CERTIFICATE_CHAIN_FOUND",
+    "CHAIN_CONSTRAINTS_FAILURE",
+    "OUT_OF_BOUNDS_NO_POE",
+    "CRYPTO_CONSTRAINTS_FAILURE_NO_POE",
+    "REVOKED_CA_NO_POE",
+    "REVOCATION_OUT_OF_BOUNDS_NO_POE",
+    "TRY_LATER",
+    "REVOKED_NO_POE",
+)
+
+
+@dataclass
+class Chain:
+    outcome: Outcome
+    path: tuple[Cert, ...]
+    """The end entity first. It ends with an anchor only if `anchor` is set."""
+    anchor: Anchor | None = None
+    revoked_at: datetime | None = None
+    """When the end entity was revoked, before or after the time in question."""
+    until: datetime | None = None
+    """When the first certificate below the anchor expires or is revoked."""
+
+    @property
+    def expiry(self) -> Deadline:
+        first = min(self.path[:-1] or self.path, key=lambda cert: cert.not_after)
+        return Deadline(first.not_after, f"the certificate {first} expires")
+
+    def issuer(self, run: Run) -> Issuer:
+        """The end entity as the authority for something further: an attribute certificate."""
+        return Issuer(self.path[0], self.path[-1], self.until, partial(_vouch, run, self.path[-1]))
+
+
+def validate(
+    run: Run,
+    leaf: Cert,
+    purpose: Purpose,
+    moment: datetime,
+    *,
+    used_at: datetime | None = None,
+    signer: bool = False,
+    root: Cert | None = None,
+) -> Chain:
+    """Judge `leaf` for an object that is proven to have existed at `moment`.
+
+    `used_at` is when the anchor had to be in force, if not then. `signer` applies the grace
+    period. `root` is the one anchor that counts.
+    """
+    anchors = partial(run.policy.anchors, purpose=purpose)
+    if root is not None:
+        anchors = partial(_only, root)
+    best: Chain | None = None
+    try:
+        for _ in range(PATH_LENGTH.most):
+            search = Search(leaf, run.pool, anchors)
+            for path in search:
+                chain = _judged(run, path, moment, used_at or moment, signer)
+                if not chain.outcome.problems or chain.outcome.sub_indication == "REVOKED_NO_POE":
+                    return chain
+                best = max(best or chain, chain, key=_usefulness)
+            if best or not run.policy.trust:
+                break
+            failures: list[str] = []
+            if not _fetch_issuers(run, search, failures):
+                return _unanchored(run, search, purpose, failures)
+    except LimitError as limit:
+        if best is None:
+            best = Chain(Outcome(), (leaf,))
+            message = f"no path from {leaf} was found: the search went {limit.message}"
+            best.outcome.doubt("NO_CERTIFICATE_CHAIN_FOUND", limit.code, message, limit.hint)
+    return best or _unanchored(run, search, purpose, [])
+
+
+def _only(root: Cert, subject: Name) -> Sequence[Anchor]:
+    return [Anchor(root)] if subject == root.subject else []
+
+
+def _vouch(run: Run, root: Cert, certificate: Cert, moment: datetime) -> Outcome:
+    """A CRL issuer must chain to the anchor of the certificate it speaks for (RFC 5280, 6.3.3)."""
+    chain = validate(run, certificate, Purpose.REVOCATION, moment, root=root)
+    chain.outcome.deadlines.append(chain.expiry)
+    return chain.outcome
+
+
+def _usefulness(chain: Chain) -> int:
+    return _USEFULNESS.index(chain.outcome.sub_indication or "")
+
+
+def _judged(run: Run, path: Path, moment: datetime, used_at: datetime, signer: bool) -> Chain:
+    certificates, outcome = path.certificates, Outcome()
+    chain = Chain(outcome, certificates, path.anchor)
+    outcome.certificates += certificates
+    if not path.anchor.trusted_at(used_at):
+        outcome.doubt(
+            "NO_CERTIFICATE_CHAIN_FOUND",
+            "anchor-not-in-force",
+            f"{certificates[-1]} is on a trusted list, but was not in force on {readable(used_at)}",
+            "a time-stamp from while the service was granted would be needed",
+        )
+    if violation := constraints.violation(certificates):
+        outcome.doubt(
+            "CHAIN_CONSTRAINTS_FAILURE",
+            "path-constraints",
+            f"the path from {certificates[0]} to {certificates[-1]} is not valid: {violation}",
+            "ask the signer's CA about it; the certificate can't be relied on as it stands",
+        )
+    _check_dates(run, certificates, moment, outcome)
+    if not outcome.problems:
+        _check_revocation(run, chain, moment, signer)
+    for certificate, issuer in _downward(certificates):
+        key = usable_key(issuer, run.pool)
+        run.judge_signed(outcome, f"the certificate {certificate}", certificate, key, moment)
+    return chain
+
+
+def _check_dates(run: Run, path: tuple[Cert, ...], moment: datetime, outcome: Outcome) -> None:
+    for certificate in path[:-1] or path:
+        # A CA's certificate may have been issued again since; the end entity's may not.
+        if certificate.not_before > (moment if certificate is path[0] else run.at):
+            outcome.doubt(
+                "OUT_OF_BOUNDS_NO_POE",
+                "certificate-not-yet-valid",
+                f"the certificate {certificate} is valid only from "
+                f"{readable(certificate.not_before)}",
+                "check this computer's clock, and --at",
+            )
+        elif certificate.not_after < moment:
+            outcome.doubt(
+                "OUT_OF_BOUNDS_NO_POE",
+                "certificate-expired",
+                f"the certificate {certificate} expired on {readable(certificate.not_after)}, "
+                "and no trusted time-stamp proves that it was used before then",
+                "ask for a time-stamped copy; if you know when the file existed, give that as --at",
+            )
+    if len(path) > 1 and path[-1].not_after < moment:
+        outcome.warn(
+            "anchor-expired",
+            f"the anchor {path[-1]} expired on {readable(path[-1].not_after)}; "
+            "it counts because you trust it",
+        )
+
+
+def _check_revocation(run: Run, chain: Chain, moment: datetime, signer: bool) -> None:
+    """From the anchor down, because what a CA says counts only while that CA holds."""
+    root = chain.path[-1]
+    vouch = partial(_vouch, run, root)
+    for certificate, issuer in _downward(chain.path):
+        revoked_at = None
+        if run.policy.revocation != "skip":
+            is_leaf = certificate is chain.path[0]
+            check = RevocationCheck(
+                run, certificate, Issuer(issuer, root, chain.until, vouch), moment
+            )
+            revoked_at = check.judge(chain.outcome, ca=not is_leaf, signer=signer and is_leaf)
+            chain.revoked_at = revoked_at if is_leaf else None
+        chain.until = min(filter(None, (chain.until, certificate.not_after, revoked_at)))
+
+
+def _downward(path: tuple[Cert, ...]) -> Iterator[tuple[Cert, Cert]]:
+    return ((path[at], path[at + 1]) for at in reversed(range(len(path) - 1)))
+
+
+def _fetch_issuers(run: Run, search: Search, failures: list[str]) -> bool:
+    """Follow the issuer URLs at each dead end. True if that brought a new certificate."""
+    added = False
+    for top in dict.fromkeys(path[-1] for path in search.dead_ends):
+        for url in () if run.policy.fetcher is None or top.self_signed else top.issuer_urls:
+            try:
+                fetched = run.fetcher(url).issuers(url, run.since())
+            except ServiceError as failure:
+                failures.append(failure.message)
+                continue
+            new = [cert for cert in fetched if cert not in run.pool.named(cert.subject)]
+            run.pool.add(new)
+            added = added or bool(new)
+            if new:
+                break
+    return added
+
+
+def _unanchored(run: Run, search: Search, purpose: Purpose, failures: list[str]) -> Chain:
+    chain = Chain(Outcome(), max(search.dead_ends, key=len))
+    leaf, top = chain.path[0], chain.path[-1]
+    option = "--trust or --tsa-trust" if purpose is Purpose.TIME_STAMPING else "--trust"
+    sub_indication, code = "NO_CERTIFICATE_CHAIN_FOUND", "untrusted"
+    hint = f"get the root certificate from a source that you trust and pass it with {option}"
+    if search.forged:
+        sub_indication, code = "CERTIFICATE_CHAIN_GENERAL_FAILURE", "certificate-signature"
+        message = f"the signature on the certificate {search.forged} does not verify"
+        hint = "the certificate is damaged or forged; do not rely on it"
+    elif not run.policy.trust:
+        code, message = "no-trust-anchor", f"no trust anchor was given, so {leaf} is not trusted"
+        hint += ", or use --eu"
+    elif top.subject == top.issuer:
+        message = f"{leaf} leads to {top}, which is not a trust anchor for {purpose.value}"
+    else:
+        message = f'{leaf} leads to no trust anchor: the issuer "{top.issuer.short}" is not at hand'
+        message += "".join(f"; {failure}" for failure in failures[:3])
+        hint = f"pass that issuer with --chain, and its root with {option}"
+    chain.outcome.doubt(sub_indication, code, message, hint)
+    return chain

@@ -1,0 +1,136 @@
+"""The signer's optional claims: a signature policy, roles, and references to validation data."""
+
+from contextlib import suppress
+from datetime import datetime
+
+from hsmsign.cades import references, signature_policy
+from hsmsign.cades.signer_attributes import SignerAttributes, read_signer_attributes
+from hsmsign.cms.signer_info import SignerInfo
+from hsmsign.crypto import x509
+from hsmsign.crypto.x509 import Cert
+from hsmsign.errors import ServiceError
+from hsmsign.pki.anchors import Purpose
+from hsmsign.pki.attribute_certificate import AttributeCertificate
+from hsmsign.text import counted
+from hsmsign.times import readable
+from hsmsign.validation import certificates
+from hsmsign.validation.outcome import Outcome
+from hsmsign.validation.report import Role
+from hsmsign.validation.revocation import RevocationCheck
+from hsmsign.validation.run import Run
+
+
+def check_policy(run: Run, signer: SignerInfo, outcome: Outcome, *, demand: bool) -> None:
+    """`demand` applies the validator's own policy and its text, which bind signers alone."""
+    wanted = run.policy.signature_policy if demand else None
+    try:
+        claim = signature_policy.read_claim(signer)
+    except ValueError:
+        claim = None
+        outcome.warn("policy-unreadable", "the signature policy identifier can't be read")
+    if wanted and (claim is None or claim.oid != wanted):
+        found = f"the policy {claim.oid}" if claim and claim.oid else "no policy"
+        message = f"the signature names {found}, and {wanted} is demanded"
+        hint = "ask for a signature under that policy"
+        outcome.doubt("SIG_CONSTRAINTS_FAILURE", "policy-demanded", message, hint)
+    if claim is None:
+        return
+    name = f"the policy {claim.oid or 'that the context implies'}"
+    outcome.note("policy-not-evaluated", f"signed under {name}; its own rules were not evaluated")
+    for notice in claim.notices:
+        outcome.note("policy-notice", f"the policy's notice: {notice}")
+    given = run.policy.policy_document if demand else None
+    documents = [given] if given is not None else signature_policy.stored_documents(signer)
+    results = [claim.matches(document) for document in documents]
+    if False in results:
+        source = "--policy-file" if given is not None else "the stored policy"
+        message = f"{source} is not the text of {name} that was signed: the hash differs"
+        hint = "pass the right version of the policy with --policy-file"
+        outcome.doubt("POLICY_PROCESSING_ERROR", "policy-hash-mismatch", message, hint)
+    elif True in results:
+        outcome.note("policy-hash-intact", f"the text of {name} has the signed hash")
+    elif not claim.has_hash or claim.digest is None:
+        outcome.warn("policy-hash-unknown", f"the signature has no usable hash of {name}")
+    else:
+        where = f"; the signature says that it is at {claim.uri}" if claim.uri else ""
+        message = f"the text of {name} is not at hand, so its hash was not checked{where}"
+        outcome.warn("policy-unavailable", message, "pass it with --policy-file")
+
+
+def check_references(run: Run, signer: SignerInfo, outcome: Outcome) -> None:
+    if missing := references.resolve(signer, run.material).missing:
+        outcome.warn(
+            "reference-unresolved",
+            f"the file lacks the value of {counted(missing, 'reference')} to validation data",
+            "keep that validation data beside the signature",
+        )
+
+
+def check_roles(
+    run: Run, signer: SignerInfo, holder: Cert | None, moment: datetime, outcome: Outcome
+) -> tuple[tuple[Role, ...], list[Outcome]]:
+    """The roles, and the validation of each attribute certificate. `holder` must be trusted."""
+    try:
+        found = read_signer_attributes(signer)
+    except ValueError:
+        found = SignerAttributes()
+        outcome.warn("roles-unreadable", "the signer's attributes can't be read")
+    roles = [Role(name) for name in found.claimed_roles]
+    checks = []
+    for certificate in found.certificates:
+        checks.append(_judge(run, certificate, holder, moment))
+        if problem := checks[-1].problem:
+            message = f"{certificate} does not hold, so its roles are only claimed: "
+            outcome.warn(
+                "role-not-certified", message + problem.finding.message, problem.finding.hint
+            )
+        authority = None if problem else str(certificate.issuer)
+        roles += (Role(name, authority) for name in certificate.roles)
+    if found.assertions:
+        outcome.warn("not-evaluated", "the signed assertions were not evaluated, and prove nothing")
+    return tuple(roles), checks
+
+
+def _judge(
+    run: Run, certificate: AttributeCertificate, holder: Cert | None, moment: datetime
+) -> Outcome:
+    """RFC 5755, 5."""
+    outcome = Outcome()
+    authorities = _authorities(run, certificate) if holder else []
+    reason, hint = None, "ask the signer for a current attribute certificate"
+    if holder is None:
+        reason = "the signer's own certificate does not hold"
+    elif not certificate.held_by(holder):
+        reason = "it was issued to someone else"
+    elif not certificate.not_before <= moment <= certificate.not_after:
+        reason = f"it was not valid on {readable(moment)}"
+    elif not certificate.understood:
+        reason = "it has a critical extension that is not known"
+    elif not authorities:
+        reason = "no certificate at hand verifies its signature"
+        hint = "pass the attribute authority's certificate with --chain"
+    elif any(a.subject == holder.subject or a.key.der == holder.key.der for a in authorities):
+        reason = "the signer issued it"
+    if reason:
+        outcome.doubt("SIG_CONSTRAINTS_FAILURE", "attribute-certificate", reason, hint)
+        return outcome
+    chains = (certificates.validate(run, a, Purpose.SIGNING, moment) for a in authorities[:8])
+    chain = min(chains, key=lambda each: len(each.outcome.problems))
+    outcome.include(chain.outcome)
+    run.judge_signed(outcome, "it", certificate, chain.path[0].key, moment)
+    if not outcome.problems and certificate.revocable and run.policy.revocation != "skip":
+        RevocationCheck(run, certificate, chain.issuer(run), moment).judge(outcome)
+    return outcome
+
+
+def _authorities(run: Run, certificate: AttributeCertificate) -> list[Cert]:
+    def signers() -> list[Cert]:
+        anchors = run.policy.anchors(certificate.issuer, Purpose.SIGNING)
+        named = [*(anchor.certificate for anchor in anchors), *run.pool.named(certificate.issuer)]
+        return [cert for cert in named if cert.may_sign and certificate.signed_by(cert.key)]
+
+    for url in x509.access_urls(certificate.extensions, x509.CA_ISSUERS):
+        if not signers():
+            with suppress(ServiceError):
+                run.pool.add(run.fetcher(url).issuers(url, run.since()))
+    return signers()

@@ -1,0 +1,110 @@
+"""The facts about the signers of one envelope: all that needs no trust and no clock."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from hsmsign.cades.material import Holders, Material
+from hsmsign.cades.stamps import Coverage, Imprints, Stamp, stamps_of
+from hsmsign.cms import integrity
+from hsmsign.cms.content import Content
+from hsmsign.cms.integrity import Integrity
+from hsmsign.cms.signed_data import SignedData
+from hsmsign.cms.signer_info import SignerInfo
+from hsmsign.cms.source import Source
+from hsmsign.crypto.digests import Digest
+from hsmsign.crypto.x509 import Cert
+from hsmsign.limits import COUNTERSIGNATURE_DEPTH, SIGNERS
+
+
+@dataclass(eq=False)
+class Facts:
+    """One signer or countersigner."""
+
+    signed: SignedData
+    signer: SignerInfo
+    content: Content | None
+    """What it signed: the document, or for a countersigner a signature value."""
+    place: tuple[int, ...]
+    """(0,) is the first signer, and (0, 1) its second countersigner."""
+    holders: Holders
+    stamps: list[Stamp]
+    unreadable_stamps: list[str]
+    countersigners: list["Facts"] = field(default_factory=list)
+    checked: Integrity = field(init=False)
+    coverage: dict[Stamp, Coverage] = field(default_factory=dict)
+
+    @property
+    def is_countersigner(self) -> bool:
+        return len(self.place) > 1
+
+    @cached_property
+    def key(self) -> bytes:
+        """What stands for this signature among the proofs of existence."""
+        return self.signer.signed_fields_der
+
+    def holders_of(self, stamp: Stamp) -> Holders:
+        if stamp.kind != "content":
+            return (stamp.value, *self.holders)
+        # A signed attribute is as old as the signature, if that signature is really over it.
+        signed = (self.key,) if self.checked.signature_intact else ()
+        return (stamp.value, *signed, *self.holders)
+
+    def family(self) -> Iterator["Facts"]:
+        yield self
+        for countersigner in self.countersigners:
+            yield from countersigner.family()
+
+
+def gather(
+    signed: SignedData,
+    content: Content | None,
+    material: Material,
+    holders: Holders = (),
+    known: list[Cert] | None = None,
+) -> list[Facts]:
+    """Read each signer, add what it carries to `material`, and check what can be checked."""
+    signers = [_read(signed, s, content, (n,), holders) for n, s in enumerate(signed.signers)]
+    everyone = [facts for signer in signers for facts in signer.family()]
+    SIGNERS.check(len(everyone))
+    material.add_signed_data(signed, holders)
+    for facts in everyone:
+        material.add_attributes(facts.signer, facts.holders)
+        for stamp in facts.stamps:
+            material.add_certificates(stamp.token.signed.certificates)
+    if content:
+        content.hash(digest for facts in signers for digest in _content_digests(facts))
+    certificates = [*material.certificates, *(known or ())]
+    for facts in everyone:
+        facts.checked = integrity.check(facts.signer, facts.content, certificates)
+        if facts.stamps:
+            imprints = Imprints(signed, facts.signer, facts.content, facts.stamps)
+            for stamp in facts.stamps:
+                facts.coverage[stamp] = imprints.coverage(stamp)
+                material.add_token(stamp.token, facts.holders_of(stamp))
+    return signers
+
+
+def _read(
+    signed: SignedData,
+    signer: SignerInfo,
+    content: Content | None,
+    place: tuple[int, ...],
+    holders: Holders,
+) -> Facts:
+    COUNTERSIGNATURE_DEPTH.check(len(place) - 1)
+    facts = Facts(signed, signer, content, place, holders, *stamps_of(signer))
+    for number, countersigner in enumerate(signer.countersignatures):
+        value = Content.of(Source(signer.signature))
+        inside = (countersigner.der, *holders)
+        facts.countersigners.append(_read(signed, countersigner, value, (*place, number), inside))
+    return facts
+
+
+def _content_digests(facts: Facts) -> Iterator[Digest]:
+    with suppress(ValueError):
+        yield facts.signer.digest
+    for stamp in facts.stamps:
+        if stamp.kind in ("content", "archive-v3") and stamp.token.digest:
+            yield stamp.token.digest

@@ -1,0 +1,242 @@
+"""Whether a certificate was revoked at a proven time, by all the authentic sources there are."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime, timedelta
+
+from hsmsign.cades.material import RevocationData
+from hsmsign.crypto import x509
+from hsmsign.crypto.names import Name
+from hsmsign.crypto.x509 import Cert
+from hsmsign.errors import ServiceError
+from hsmsign.pki.crl import FRESHEST_CRL, Crl, distribution_points
+from hsmsign.pki.status import ALL_REASONS, ON_HOLD, Revocable, Revocation
+from hsmsign.times import readable
+from hsmsign.validation.outcome import Outcome
+from hsmsign.validation.run import Run
+from hsmsign.validation.testimony import OUT_OF_BOUNDS, Issuer, Opinion, Testimony
+
+
+class RevocationCheck:
+    def __init__(self, run: Run, certificate: Revocable, issuer: Issuer, moment: datetime) -> None:
+        self._run, self._certificate, self._issuer = run, certificate, issuer
+        # Revocation data counts in whole seconds, and a time-stamp may not.
+        self._moment, self._second = moment, moment.replace(microsecond=0)
+        self._points = distribution_points(certificate.extensions, certificate.issuer)
+        self._opinions: dict[tuple[RevocationData, ...], Opinion | None] = {}
+        self._reasons: dict[str, None] = {}
+        self._out_of_bounds = False
+        self._testimony = Testimony(run, certificate, issuer, self._second, self._check_responder)
+
+    def judge(self, outcome: Outcome, *, ca: bool = False, signer: bool = False) -> datetime | None:
+        """Record the result in `outcome`, and return the time of the revocation if there is one."""
+        proven = self._moment < self._run.at
+        grace = self._run.policy.grace if signer and proven else None
+        wanted = self._second + (grace or timedelta())
+        self._gather(wanted, strict=grace is not None)
+        if revoked := self._revoked():
+            opinion, revocation = revoked
+            self._rely_on([opinion], outcome)
+            self._report_revoked(revocation, outcome, ca)
+            return revocation.time
+        good = self._covering(wanted)
+        self._rely_on(good, outcome)
+        if not good:
+            self._report_unknown(outcome)
+        elif proven and signer and not self._recent(good, wanted):
+            self._report_early(good, wanted, outcome, strict=grace is not None)
+        return None
+
+    # Gathering: what is at hand first, then OCSP, then CRLs, for as long as it isn't enough.
+
+    def _gather(self, wanted: datetime, strict: bool) -> None:
+        self._consider()
+        if self._revoked(for_good=True) or self._recent(self._covering(wanted), wanted):
+            return
+        run, certificate = self._run, self._certificate
+        urls = [url for point in self._points for url in point.urls]
+        if run.policy.fetcher is not None:
+            since = run.since(wanted if self._moment < run.at else None)
+            for url in x509.access_urls(certificate.extensions):
+                with self._noting_failure():
+                    fetcher = run.fetcher((url, certificate.serial))
+                    answer = fetcher.ocsp(url, certificate, self._issuer.certificate, since)
+                    if not answer.concerns(certificate):
+                        self._reasons[f"{url} answered for another certificate"] = None
+                    if self._settled_by([answer], wanted, strict):
+                        return
+            fetched: list[RevocationData] = []
+            for url in urls:
+                with self._noting_failure():
+                    fetched += self._fetch_crl(url, since)
+                    if self._settled_by(fetched, wanted, strict):
+                        return
+        if not self._covering(wanted):
+            run.add_revocation(filter(None, map(run.policy.cached_crl, urls)))
+            self._consider()
+
+    def _fetch_crl(self, url: str, since: float) -> list[Crl]:
+        base = self._run.fetcher(url).crl(url, since)
+        holders = (self._certificate.extensions, base.extensions)
+        points = (p for e in holders for p in distribution_points(e, base.issuer, FRESHEST_CRL))
+        for delta in (url for point in points for url in point.urls):
+            with self._noting_failure():
+                return [base, self._run.fetcher(delta).crl(delta, since)]
+        return [base]
+
+    def _settled_by(self, fetched: list[RevocationData], wanted: datetime, strict: bool) -> bool:
+        """Whether what a service has just said is enough, leaving aside what was at hand."""
+        self._run.add_revocation(fetched)
+        self._consider()
+        good = self._covering(wanted, among=fetched)
+        enough = self._recent(good, wanted) if strict else bool(good)
+        return enough or self._revoked(for_good=True) is not None
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except ServiceError as failure:
+            self._reasons[failure.message] = None
+
+    # Weighing each source.
+
+    def _consider(self) -> None:
+        named = (name for point in self._points for name in point.crl_issuers)
+        issuers = dict.fromkeys([self._certificate.issuer, *named])
+        crls = [crl for name in issuers if isinstance(name, Name) for crl in self._run.crls(name)]
+        sources: list[RevocationData] = [*self._run.answers(self._certificate.serial), *crls]
+        for data in sources:
+            self._weigh((data,))
+        for delta in (crl for crl in crls if crl.base_number is not None):
+            for base in filter(delta.updates, crls):
+                self._weigh((base, delta))
+
+    def _weigh(self, data: tuple[RevocationData, ...]) -> None:
+        if data in self._opinions:
+            return
+        self._opinions[data] = None
+        try:
+            opinion = self._opinions[data] = self._testimony.weigh(data)
+        except ValueError as cause:
+            self._reasons[f"the {data[-1].kind} can't be used: {cause}"] = None
+            return
+        if opinion and (problem := opinion.support.problem):
+            self._reasons[problem.finding.message] = None
+            self._out_of_bounds |= problem.sub_indication == OUT_OF_BOUNDS
+
+    def _check_responder(self, responder: Cert, existed: datetime, support: Outcome) -> None:
+        RevocationCheck(self._run, responder, self._issuer, existed).judge(support)
+
+    # Adding the sources up.
+
+    def _revoked(self, for_good: bool = False) -> tuple[Opinion, Revocation] | None:
+        """A revocation outranks every "good", except that a later one lifts a hold."""
+        opinions = list(filter(None, self._opinions.values()))
+        found = [
+            (opinion, revocation)
+            for opinion in opinions
+            if (revocation := opinion.status.revocation)
+            and not (revocation.reason == ON_HOLD and (for_good or _lifted(opinion, opinions)))
+            # A revocation after the moment speaks for the moment only if its source holds.
+            and (revocation.time <= self._moment or not opinion.support.problems)
+        ]
+        return min(found, key=lambda pair: pair[1].time, default=None)
+
+    def _covering(
+        self, wanted: datetime, among: list[RevocationData] | None = None
+    ) -> list[Opinion]:
+        """The fewest sound "good"s that cover every reason; none if all of them together don't."""
+        embedded = self._run.material.revocation
+
+        def preference(opinion: Opinion) -> tuple[bool, bool, timedelta, bool]:
+            stored, issued = opinion.data[-1] in embedded, opinion.status.this_update
+            return issued < wanted, not (stored and issued >= wanted), wanted - issued, not stored
+
+        chosen, covered = [], frozenset[int]()
+        for opinion in sorted(filter(None, self._opinions.values()), key=preference):
+            status = opinion.status
+            sound = status.revocation is None and not opinion.support.problems
+            if sound and (among is None or opinion.data[-1] in among) and status.reasons - covered:
+                chosen.append(opinion)
+                covered |= status.reasons
+        return chosen if covered == ALL_REASONS else []
+
+    @staticmethod
+    def _recent(good: list[Opinion], wanted: datetime) -> bool:
+        return bool(good) and all(opinion.status.this_update >= wanted for opinion in good)
+
+    def _rely_on(self, opinions: list[Opinion], outcome: Outcome) -> None:
+        for opinion in opinions:
+            outcome.evidence += ((self._certificate, data) for data in opinion.data)
+            outcome.rely_on(opinion.support)
+            outcome.deadlines += opinion.support.deadlines
+
+    # Saying it.
+
+    def _report_revoked(self, revocation: Revocation, outcome: Outcome, ca: bool) -> None:
+        what = f"{self._name} was revoked on {readable(revocation.time)} ({revocation})"
+        if revocation.time > self._moment:
+            outcome.note("revoked-later", f"{what}, after {readable(self._moment)}")
+        elif revocation.reason == ON_HOLD:
+            message = f"{self._name} is on hold since {readable(revocation.time)}"
+            outcome.doubt("TRY_LATER", "on-hold", message, "verify again when the CA has decided")
+        else:
+            outcome.doubt(
+                "REVOKED_CA_NO_POE" if ca else "REVOKED_NO_POE",
+                "revoked",
+                f"{what}, and no trusted time-stamp proves that it was used before then",
+                "do not rely on it; ask for a signature with a certificate that is in force",
+            )
+
+    def _report_unknown(self, outcome: Outcome) -> None:
+        urls = [url for point in self._points for url in point.urls]
+        sources = [*x509.access_urls(self._certificate.extensions), *urls]
+        offline = self._run.policy.fetcher is None
+        reasons = list(self._reasons)[-4:]
+        if not sources:
+            reasons.append("it names no source of revocation data")
+        elif offline:
+            reasons.append(f"{' and '.join(sources[:3])} could not be asked offline")
+        message = f"it is not known whether {self._name} was revoked: " + (
+            "; ".join(reasons) or "no source covers it"
+        )
+        hint = "leave out --offline" if offline and sources else "try again later"
+        hint = f"{hint}, or pass the CA's CRL with --crl"
+        if self._run.policy.revocation == "if-available":
+            outcome.warn("revocation-unknown", message, hint)
+        else:
+            sub_indication = OUT_OF_BOUNDS if self._out_of_bounds else "TRY_LATER"
+            outcome.doubt(sub_indication, "revocation-unknown", message, hint)
+
+    def _report_early(
+        self, good: list[Opinion], wanted: datetime, outcome: Outcome, strict: bool
+    ) -> None:
+        status = min((opinion.status for opinion in good), key=lambda each: each.this_update)
+        message = (
+            f"the revocation data for {self._name} is from {readable(status.this_update)}, before "
+            f"{'the end of the grace period' if strict else 'the time-stamp'} ({readable(wanted)})"
+        )
+        hint = f"verify or extend again after {readable(max(status.next_update or wanted, wanted))}"
+        if strict:
+            outcome.doubt("TRY_LATER", "revocation-early", message, hint)
+        else:
+            outcome.warn("revocation-early", message, hint)
+
+    @property
+    def _name(self) -> str:
+        certificate = self._certificate
+        return (
+            f"the certificate {certificate}" if isinstance(certificate, Cert) else str(certificate)
+        )
+
+
+def _lifted(hold: Opinion, opinions: list[Opinion]) -> bool:
+    """Whether a sound source that tells of holds has since said "good"."""
+    return any(
+        other.status.revocation is None
+        and not other.support.problems
+        and ON_HOLD in other.status.reasons
+        and (other.status.this_update > hold.status.this_update or other.data[:-1] == hold.data)
+        for other in opinions
+    )

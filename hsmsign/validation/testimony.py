@@ -1,0 +1,226 @@
+"""What one CRL or OCSP answer is worth: who signed it, with what right, and how long ago."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from typing import NamedTuple
+
+from hsmsign.cades.material import RevocationData
+from hsmsign.crypto import x509
+from hsmsign.crypto.x509 import Cert, Usage
+from hsmsign.limits import PATH_CANDIDATES
+from hsmsign.pki.anchors import Purpose
+from hsmsign.pki.crl import Crl
+from hsmsign.pki.ocsp import OcspAnswer
+from hsmsign.pki.paths import usable_key
+from hsmsign.pki.status import Revocable, Status
+from hsmsign.times import SKEW, readable
+from hsmsign.validation.outcome import Outcome
+from hsmsign.validation.report import Deadline
+from hsmsign.validation.run import Run
+
+_DEEPEST_VOUCHING = 4
+_NOT_AUTHENTIC = (
+    "NO_CERTIFICATE_CHAIN_FOUND",
+    "CERTIFICATE_CHAIN_GENERAL_FAILURE",
+    "CHAIN_CONSTRAINTS_FAILURE",
+)
+OUT_OF_BOUNDS = "REVOCATIONOUT_OF_BOUNDS_NO_POE"
+
+
+class Issuer(NamedTuple):
+    """The authority for a certificate's status."""
+
+    certificate: Cert
+    root: Cert
+    until: datetime | None
+    """What it signs counts only if proven older than this. None for an anchor."""
+    vouch: Callable[[Cert, datetime], Outcome]
+    """Validates a separate CRL issuer under the same root."""
+
+
+@dataclass
+class Opinion:
+    status: Status
+    data: tuple[RevocationData, ...]
+    support: Outcome
+    """Its signer's validation. A problem here voids a "good", and never a "revoked"."""
+
+
+class Testimony:
+    """Weighs sources on one certificate at one moment.
+
+    `check_responder` judges the revocation status of a delegated responder's own certificate.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        certificate: Revocable,
+        issuer: Issuer,
+        moment: datetime,
+        check_responder: Callable[[Cert, datetime, Outcome], None],
+    ) -> None:
+        self._run, self._certificate, self._issuer = run, certificate, issuer
+        self._moment = moment
+        self._check_responder = check_responder
+
+    def weigh(self, data: tuple[RevocationData, ...]) -> Opinion | None:
+        """An answer, a CRL, or a CRL and its delta. None when it is about other certificates.
+
+        Raises ValueError when it is not authentic, or can't be read.
+        """
+        self._run.spend()
+        first, last = data[0], data[-1]
+        if isinstance(first, OcspAnswer):
+            opinion = self._answer_opinion(first)
+        else:
+            opinion = self._crl_opinion(first, last if isinstance(last, Crl) else first)
+        if opinion:
+            self._check_good(opinion)
+        return opinion
+
+    def _answer_opinion(self, answer: OcspAnswer) -> Opinion | None:
+        issuer = self._issuer.certificate
+        status = answer.status(self._certificate, issuer)
+        if status is None:
+            return None
+        support = Outcome()
+        existed = self._run.existed(answer)
+        if answer.is_from(issuer):
+            self._judge_direct(answer, support)
+            return Opinion(status, (answer,), support)
+        name = answer.responder_name
+        candidates = [
+            *answer.certificates,
+            *(self._run.pool.named(name) if name else self._run.pool),
+        ]
+        responders = [cert for cert in dict.fromkeys(candidates) if answer.is_from(cert)]
+        PATH_CANDIDATES.check(len(responders))
+        supports = [self._responder_support(answer, cert, existed) for cert in responders]
+        if not any(supports):
+            raise ValueError("it is not signed by the certificate's CA or a responder of that CA")
+        best = min(filter(None, supports), key=lambda outcome: len(outcome.problems))
+        return Opinion(status, (answer,), best)
+
+    def _responder_support(
+        self, answer: OcspAnswer, responder: Cert, existed: datetime
+    ) -> Outcome | None:
+        """RFC 6960, 4.2.2.2. None when the responder has no right to answer."""
+        run, issuer, support = self._run, self._issuer, Outcome()
+        anchors = run.policy.anchors(responder.subject, Purpose.REVOCATION)
+        trusted = any(
+            a.certificate == responder and a.trusted_at(answer.produced_at) for a in anchors
+        )
+        authorised = x509.OCSP_SIGNING in responder.purposes and responder.may_sign
+        if not authorised or not (trusted or issuer.certificate.issued(responder)):
+            return None
+        support.certificates.append(responder)
+        run.judge_signed(support, "the OCSP answer", answer, responder.key, existed)
+        if trusted:
+            return support
+        run.judge_signed(
+            support, f"the responder {responder}", responder, issuer.certificate.key, existed
+        )
+        self._judge_until(support, answer, issuer.certificate, issuer.until)
+        self._judge_until(support, answer, responder, responder.not_after)
+        if not responder.not_before - SKEW <= answer.produced_at <= responder.not_after:
+            _void(support, f"the responder {responder} was not valid when it answered")
+        if x509.OCSP_NO_CHECK not in responder.extensions and not support.problems:
+            with self._vouching(responder, support) as free:
+                if free:
+                    self._check_responder(responder, existed, support)
+        return support
+
+    def _crl_opinion(self, crl: Crl, newest: Crl) -> Opinion | None:
+        """`newest` is a delta on top of `crl`, or `crl` itself."""
+        if not crl.concerns(self._certificate):
+            return None
+        support = self._crl_support(crl)
+        status = crl.status(self._certificate)
+        if newest is not crl and status:
+            support.include(self._crl_support(newest))
+            status = newest.applied_to(status, self._certificate)
+        if not (crl.understood and newest.understood):
+            _void(support, "the CRL has a critical extension that is not known")
+        if crl.base_number is not None:
+            _void(support, "a delta CRL says nothing without its base")
+        return Opinion(status, tuple(dict.fromkeys((crl, newest))), support) if status else None
+
+    def _crl_support(self, crl: Crl) -> Outcome:
+        run, issuer = self._run, self._issuer.certificate
+        direct = crl.issuer == issuer.subject and issuer.allows(Usage.CRL_SIGN)
+        if direct and crl.signed_by(usable_key(issuer, run.pool)):
+            support = Outcome()
+            self._judge_direct(crl, support)
+            return support
+        supports = []
+        candidates = [self._issuer.root, *run.pool.named(crl.issuer)]
+        for signer in dict.fromkeys(cert for cert in candidates if cert.subject == crl.issuer):
+            run.spend()
+            if not (signer.allows(Usage.CRL_SIGN) and crl.signed_by(signer.key)):
+                continue
+            support = Outcome()
+            run.judge_signed(support, "the CRL", crl, signer.key, run.existed(crl))
+            # A CA that names a CRL issuer in that issuer's certificate lets it speak for itself.
+            if signer == self._certificate and crl.indirect and signer in run.vouching:
+                return support
+            with self._vouching(signer, support) as free:
+                if free:
+                    support.include(self._issuer.vouch(signer, run.existed(crl)))
+            if not any(problem.sub_indication in _NOT_AUTHENTIC for problem in support.problems):
+                supports.append(support)
+        if not supports:
+            raise ValueError("it is not signed by the certificate's CA or a CRL issuer of that CA")
+        return min(supports, key=lambda outcome: len(outcome.problems))
+
+    def _judge_direct(self, data: RevocationData, support: Outcome) -> None:
+        run, issuer = self._run, self._issuer
+        key = usable_key(issuer.certificate, run.pool)
+        run.judge_signed(support, f"the {data.kind}", data, key, run.existed(data))
+        self._judge_until(support, data, issuer.certificate, issuer.until)
+
+    def _judge_until(
+        self, support: Outcome, data: RevocationData, signer: Cert, until: datetime | None
+    ) -> None:
+        """A key that has expired may be in anyone's hands, and can sign any date."""
+        if until is None:
+            return
+        support.deadlines.append(Deadline(until, f"the certificate {signer} expires"))
+        if self._run.existed(data) > until:
+            message = (
+                f"the {data.kind} rests on {signer}, which ended on {readable(until)}, "
+                "and no archive time-stamp proves it older"
+            )
+            support.doubt(OUT_OF_BOUNDS, "revocation-unproven", message, "")
+
+    @contextmanager
+    def _vouching(self, signer: Cert, support: Outcome) -> Iterator[bool]:
+        """Yields False, and voids `support`, when a signer would be vouching for itself."""
+        stack = self._run.vouching
+        free = signer not in stack and len(stack) < _DEEPEST_VOUCHING
+        if not free:
+            support.doubt(
+                "CHAIN_CONSTRAINTS_FAILURE", "circular", f"{signer} vouches for itself", ""
+            )
+        stack.append(signer)
+        try:
+            yield free
+        finally:
+            stack.pop()
+
+    def _check_good(self, opinion: Opinion) -> None:
+        """The reasons why an authentic "not revoked" may still say nothing about the moment."""
+        status, support, kind = opinion.status, opinion.support, opinion.data[-1].kind
+        expiry = self._certificate.not_after
+        if status.this_update > self._run.horizon:
+            _void(support, f"the {kind} is dated in the future, {readable(status.this_update)}")
+        elif (status.next_update or min(status.this_update, self._moment) + SKEW) < self._moment:
+            _void(support, f"the {kind} of {readable(status.this_update)} is out of date")
+        elif status.this_update > expiry and (status.remembers_from or status.this_update) > expiry:
+            _void(support, f"the {kind} is from after the certificate expired, and may omit it")
+
+
+def _void(support: Outcome, reason: str) -> None:
+    support.doubt("TRY_LATER", "revocation-unusable", reason, "")

@@ -1,0 +1,137 @@
+"""Validating one time-stamp token (EN 319 102-1, 5.4)."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from hsmsign.cades.material import Holders
+from hsmsign.cades.stamps import Coverage
+from hsmsign.cms.timestamp import TimeStampToken
+from hsmsign.crypto import x509
+from hsmsign.crypto.x509 import Cert
+from hsmsign.pki.anchors import Purpose
+from hsmsign.times import readable
+from hsmsign.validation import certificates
+from hsmsign.validation.outcome import Outcome
+from hsmsign.validation.report import Deadline, TimeStampReport
+from hsmsign.validation.run import Run
+
+_ASK_AGAIN = "ask the sender for the file again, or for a new time-stamp"
+
+
+@dataclass(frozen=True)
+class JudgedStamp:
+    report: TimeStampReport
+    outcome: Outcome
+    """Its problems void the stamp. They lower a verdict only where the stamp is all there is."""
+    path: tuple[Cert, ...]
+    lasts: Deadline | None
+    """Until when a trusted stamp proves, counting the archive stamps that cover it."""
+
+    def explain(self, outcome: Outcome) -> None:
+        """Tell, as a warning, why this stamp proves nothing."""
+        if problem := self.outcome.problem:
+            report, finding = self.report, problem.finding
+            broken = False in (report.imprint_intact, report.signature_intact)
+            outcome.warn(
+                "timestamp-broken" if broken else "timestamp-untrusted",
+                f"the {report.kind} time-stamp of {readable(report.time)} proves nothing: "
+                + finding.message,
+                finding.hint,
+            )
+        outcome.notes += (n for n in self.outcome.notes if n.code == "revocation-unknown")
+
+
+def judge(
+    run: Run, kind: str, token: TimeStampToken, coverage: Coverage, holders: Holders
+) -> JudgedStamp:
+    """Judge a token by the proofs that `run` has so far, so later stamps must come first."""
+    outcome = Outcome()
+    checked = token.check()
+    if not checked.bound:
+        checked = token.check(list(run.pool))
+    intact, service = token.intact(checked), checked.certificate
+    _check_intact(outcome, coverage, intact, service, checked.bound)
+    path: tuple[Cert, ...] = (service,) if service else ()
+    lasts = qualified = None
+    if service and not outcome.problems:
+        existed = run.proofs.time(holders)
+        _check_service(run, outcome, token, service)
+        if not outcome.problems:
+            purpose = Purpose.TIME_STAMPING
+            chain = certificates.validate(run, service, purpose, existed, used_at=token.time)
+            outcome.include(chain.outcome)
+            path = chain.path
+            own = Outcome()
+            digests = (token.digest, token.signer.digest, *coverage.digests)
+            names = {token.signer.algorithm.digest, *(d.name for d in digests if d)}
+            run.judge_algorithms(own, "it", existed, sorted(filter(None, names)), service.key)
+            outcome.include(own)
+            lasts = _latest(min([chain.expiry, *own.deadlines]), run.proofs.archived_until(holders))
+    if run.policy.lists and intact:
+        from hsmsign.validation.qualification import qualify_timestamp
+
+        qualified = qualify_timestamp(run.policy.lists, path, token.time)
+    trusted = not outcome.problems
+    report = TimeStampReport(
+        kind,
+        token.time,
+        coverage.intact,
+        intact,
+        trusted,
+        service.public if service else None,
+        token.digest.name if token.digest else None,
+        qualified if trusted or not qualified else None,
+    )
+    return JudgedStamp(report, outcome, path, lasts if trusted else None)
+
+
+def prove(run: Run, stamp: JudgedStamp, objects: Iterable[bytes], *, archive: bool) -> None:
+    """Record what a stamp covers, if it is trusted."""
+    if stamp.report.trusted:
+        run.proofs.add(objects, stamp.report.time, stamp.lasts if archive else None)
+
+
+def _latest(own: Deadline, archived: Deadline | None) -> Deadline:
+    return max(own, archived or own)
+
+
+def _check_intact(
+    outcome: Outcome,
+    coverage: Coverage,
+    intact: bool | None,
+    service: Cert | None,
+    bound: bool | None,
+) -> None:
+    if coverage.intact is False:
+        message = coverage.flaw or "it was made over other data"
+        outcome.fail("HASH_FAILURE", "imprint-mismatch", message, _ASK_AGAIN)
+    if intact is False:
+        message = "its own signature does not verify"
+        outcome.fail("SIG_CRYPTO_FAILURE", "timestamp-signature", message, _ASK_AGAIN)
+    if coverage.intact is None:
+        message = coverage.flaw or "the data that it covers is not at hand"
+        hint = "pass the document with --content"
+        outcome.doubt("SIGNED_DATA_NOT_FOUND", "content-missing", message, hint)
+    if service is None or not bound:
+        message = "its service's certificate is not at hand, or the token does not name it"
+        hint = "pass that certificate with --chain"
+        outcome.doubt("NO_SIGNING_CERTIFICATE_FOUND", "no-signing-certificate", message, hint)
+    elif intact is None:
+        message = "its signature uses an algorithm that can't be checked"
+        outcome.doubt("CRYPTO_CONSTRAINTS_FAILURE", "unsupported-algorithm", message, _ASK_AGAIN)
+
+
+def _check_service(run: Run, outcome: Outcome, token: TimeStampToken, service: Cert) -> None:
+    # RFC 3161, 2.3: the key serves time-stamping and nothing else.
+    if service.purposes != {x509.TIME_STAMPING} or not service.may_sign:
+        message = f"{service} is not a certificate for time-stamping"
+        outcome.doubt("CHAIN_CONSTRAINTS_FAILURE", "key-usage", message, _ASK_AGAIN)
+    if not service.valid_at(token.time.replace(microsecond=0)):
+        message = f"it is dated outside the validity of the certificate {service}"
+        outcome.doubt("OUT_OF_BOUNDS_NO_POE", "timestamp-time", message, _ASK_AGAIN)
+    if token.time > run.horizon:
+        hint = "check this computer's clock"
+        outcome.doubt("TRY_LATER", "timestamp-time", "it is dated in the future", hint)
+    if any(extension.critical for extension in token.extensions.values()):
+        message = "it has a critical extension that is not known"
+        outcome.doubt("SIG_CONSTRAINTS_FAILURE", "timestamp-extension", message, _ASK_AGAIN)

@@ -1,0 +1,214 @@
+"""The validator: built once with a policy, then used for any number of files and threads."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime, timedelta
+from typing import Any, BinaryIO
+
+from hsmsign import files, times
+from hsmsign.asn1 import der
+from hsmsign.cms.content import Content
+from hsmsign.cms.envelope import layers, open_envelope
+from hsmsign.cms.inputs import given_content, path_of, writing
+from hsmsign.cms.source import Input, open_source
+from hsmsign.crypto.lifetimes import Lifetimes, Overrides
+from hsmsign.crypto.loading import (
+    CertificateLike,
+    Certificates,
+    load,
+    load_certificate,
+    load_certificates,
+)
+from hsmsign.crypto.names import Name
+from hsmsign.crypto.x509 import TIME_STAMPING
+from hsmsign.errors import FileError, UsageError
+from hsmsign.limits import CRL_BYTES
+from hsmsign.pki.anchors import GivenAnchors, Purpose, TrustSource
+from hsmsign.pki.crl import Crl
+from hsmsign.pki.fetcher import Fetcher, cached_crl
+from hsmsign.pki.http import Http
+from hsmsign.pki.paths import Pool
+from hsmsign.validation import certificates
+from hsmsign.validation.file import Examined, examine, policy_notes
+from hsmsign.validation.policy import REVOCATION_MODES, Policy
+from hsmsign.validation.report import CertificateReport, Indication, Report
+from hsmsign.validation.run import Run
+
+
+class Validator:
+    """Validates signatures after EN 319 102-1. Nothing is trusted unless it is given here.
+
+    `trust`, `tsa_trust`, `chain` and `crls` take paths (files or folders), bytes, or objects of
+    the cryptography package, alone or in a list. docs/library.md describes each argument.
+    """
+
+    def __init__(
+        self,
+        trust: Certificates = (),
+        *,
+        tsa_trust: Certificates = (),
+        eu: bool = False,
+        chain: Certificates = (),
+        crls: Any = (),
+        at: datetime | str | None = None,
+        offline: bool = False,
+        revocation: str = "require",
+        grace: timedelta | str | None = None,
+        policy: str | None = None,
+        policy_file: files.StrPath | bytes | None = None,
+        allow_hosts: Iterable[str] = (),
+        algorithm_ends: Overrides | None = None,
+        clock: times.Clock = times.now,
+    ) -> None:
+        if revocation not in REVOCATION_MODES:
+            hint = "use " + ", ".join(REVOCATION_MODES)
+            raise UsageError("bad-argument", f"{revocation!r} is not a revocation policy", hint)
+        if policy is not None and not der.is_oid(policy := policy.removeprefix("urn:oid:")):
+            raise UsageError("bad-oid", f"{policy!r} is not an OID", "write it like 2.16.76.1.7.1")
+        anchors, tsa_anchors = load_certificates(trust), load_certificates(tsa_trust)
+        others, given_crls = load_certificates(chain), load(crls, Crl, "CRL", CRL_BYTES)
+        if policy_file is not None and not isinstance(policy_file, bytes):
+            policy_file = files.read(policy_file)
+        allow_hosts = (allow_hosts,) if isinstance(allow_hosts, str) else tuple(allow_hosts)
+        # What it takes to make the same validator in another process.
+        self._arguments = {
+            "trust": anchors,
+            "tsa_trust": tsa_anchors,
+            "eu": eu,
+            "chain": others,
+            "crls": [crl.der for crl in given_crls],
+            "at": at,
+            "offline": offline,
+            "revocation": revocation,
+            "grace": grace,
+            "policy": policy,
+            "policy_file": policy_file,
+            "allow_hosts": allow_hosts,
+            "algorithm_ends": algorithm_ends,
+            "clock": clock,
+        }
+        sources: list[TrustSource] = []
+        if anchors:
+            shared = () if tsa_anchors else (Purpose.TIME_STAMPING,)
+            sources.append(GivenAnchors(anchors, (Purpose.SIGNING, Purpose.REVOCATION, *shared)))
+        if tsa_anchors:
+            sources.append(GivenAnchors(tsa_anchors, (Purpose.TIME_STAMPING,)))
+        lists = None
+        if eu:
+            from hsmsign.pki.trusted_lists.store import TrustedLists
+
+            sources.append(lists := TrustedLists.load())
+        by_issuer: dict[Name, list[Crl]] = {}
+        for crl in given_crls:
+            by_issuer.setdefault(crl.issuer, []).append(crl)
+        known = [*others, *anchors, *tsa_anchors]
+        self._http = Http(allow_hosts)
+        self._policy = Policy(
+            trust=tuple(sources),
+            lists=lists,
+            known=known,
+            certificates=Pool(known),
+            crls=by_issuer,
+            revocation=revocation,
+            grace=None if grace is None else times.parse_duration(grace),
+            lifetimes=Lifetimes(algorithm_ends),
+            signature_policy=policy,
+            policy_document=policy_file,
+            at=None if at is None else times.parse_time(at),
+            clock=clock,
+            fetcher=None if offline else Fetcher(self._http),
+            cached_crl=cached_crl,
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (self._arguments,)
+
+    def verify(
+        self,
+        signature: Input,
+        content: "Input | None" = None,
+        *,
+        digests: Mapping[str, bytes] | None = None,
+    ) -> Report:
+        """Validate a signature. `content` is a detached signature's document; `digests` can
+        stand in for it, as in {"sha256": value}. Raises FileError for what is no signature.
+        """
+        with self._examined(signature, content, digests) as examined:
+            return examined.report
+
+    def verify_file(self, path: files.StrPath, content: "Input | None" = None) -> Report:
+        """Validate a file of any size. A detached X.p7s finds X by itself."""
+        return self.verify(path, content)
+
+    def extract(
+        self,
+        signature: Input,
+        output: "files.StrPath | BinaryIO",
+        *,
+        content: "Input | None" = None,
+        overwrite: bool = False,
+    ) -> Report:
+        """Validate, and write the innermost document unless the verdict is TOTAL_FAILED."""
+        with self._examined(signature, content, None) as examined:
+            if examined.report.indication is not Indication.TOTAL_FAILED:
+                _write(examined.document, examined.report.file, output, overwrite)
+            return examined.report
+
+    def check_certificate(self, certificate: CertificateLike) -> CertificateReport:
+        """Validate a bare certificate: its path, dates and revocation status."""
+        leaf, others = load_certificate(certificate)
+        run = Run(self._policy)
+        run.pool.add(others)
+        chain = certificates.validate(run, leaf, Purpose.SIGNING, run.at)
+        if chain.anchor is None and TIME_STAMPING in leaf.purposes:
+            chain = certificates.validate(run, leaf, Purpose.TIME_STAMPING, run.at)
+        outcome = chain.outcome
+        outcome.include(policy_notes(run))
+        return CertificateReport(
+            file=path_of(certificate),
+            indication=outcome.indication,
+            sub_indication=outcome.sub_indication,
+            certificate=leaf.public,
+            chain=tuple(cert.public for cert in chain.path),
+            validation_time=run.at,
+            revoked_at=chain.revoked_at,
+            findings=outcome.findings,
+        )
+
+    @contextmanager
+    def _examined(
+        self, signature: Input, content: "Input | None", digests: Mapping[str, bytes] | None
+    ) -> Iterator[Examined]:
+        with ExitStack() as stack:
+            envelope = open_envelope(stack.enter_context(open_source(signature)))
+            given = given_content(stack, envelope, signature, content, digests)
+            yield examine(Run(self._policy), envelope, given, path_of(signature))
+
+
+def extract_unverified(
+    signature: Input, output: "files.StrPath | BinaryIO", *, overwrite: bool = False
+) -> None:
+    """Write the innermost document without checking anything."""
+    with open_source(signature) as source:
+        document = None
+        with suppress(FileError):  # a damaged inner signature is then the document
+            for envelope in layers(open_envelope(source)):
+                document = envelope.content or document
+        _write(document or open_envelope(source).content, path_of(signature), output, overwrite)
+
+
+def _write(
+    document: Content | None, name: str | None, output: "files.StrPath | BinaryIO", overwrite: bool
+) -> None:
+    if document is None:
+        raise FileError(
+            "no-content",
+            f"{name or 'the signature'} is detached: it holds no document",
+            "its document is a separate file; check the pair with hsmsign verify",
+        )
+    with writing(output, overwrite) as file:
+        file.writelines(document.chunks())
+
+
+def _rebuilt(arguments: dict[str, Any]) -> Validator:
+    return Validator(**arguments)
