@@ -1,10 +1,12 @@
 """What hsmsign needs from a private key."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Protocol, Self
 
 from hsmsign.crypto.algorithms import Algorithm
 from hsmsign.crypto.loading import CertificateLike
+from hsmsign.crypto.x509 import Certificate
 
 
 class Key(Protocol):
@@ -24,3 +26,46 @@ class Key(Protocol):
 
     def sign(self, data: bytes, algorithm: Algorithm) -> bytes:
         """Sign `data`, which is not hashed yet. An ECDSA signature comes back as DER."""
+
+
+class TokenKey(Protocol):
+    """A key on a token or card, as `open_key` returns it. Safe across threads."""
+
+    @property
+    def uri(self) -> str:
+        """Names this key and no other. It holds no secret."""
+
+    @property
+    def certificate(self) -> Certificate | None: ...
+
+    @property
+    def chain(self) -> Sequence[Certificate]: ...
+
+    @property
+    def public_key(self) -> bytes:
+        """The SubjectPublicKeyInfo, in DER."""
+
+    def supports(self, algorithm: Algorithm) -> bool: ...
+
+    def sign(self, data: bytes, algorithm: Algorithm) -> bytes: ...
+
+    def close(self) -> None:
+        """Let go of the token. Other keys on it keep working."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+@dataclass(frozen=True)
+class KeyInfo:
+    """A key as `list_keys` shows it. `key_type` is "RSA-2048", "P-256" or the like."""
+
+    uri: str
+    token: str
+    label: str
+    key_type: str | None
+    certificate: Certificate | None
+    module: str | None

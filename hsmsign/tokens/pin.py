@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn, TypeAlias
 
 from hsmsign import files, text
@@ -18,11 +18,15 @@ TOKEN_REMOVED = "token-removed"
 
 @dataclass(frozen=True)
 class PinRequest:
-    """What a PIN callback is told. `tries_left` is None where the token does not say."""
+    """What a PIN callback is told. `tries_left` is None where the token does not say.
+
+    With `pin_pad` set, an empty answer has the PIN typed on the reader instead.
+    """
 
     token: str
     signature: bool = False
     tries_left: int | None = None
+    pin_pad: bool = False
 
     @property
     def final_try(self) -> bool:
@@ -88,7 +92,7 @@ class PinGuard:
         with history.lock:
             request = self._unlocked(tries_left)
             pin = self._accepted or self._ask(request)
-            mark = hmac.digest(_SALT, pin.encode(), hashlib.sha256)
+            mark = _mark(pin)
             if mark in history.failed:
                 raise PinError(
                     "pin-refused-before",
@@ -112,6 +116,27 @@ class PinGuard:
                 raise
             history.failed.discard(mark)
             history.accepted, self._accepted = mark, pin
+
+    def adopt_login(self) -> None:
+        """Stand in for `attempt` while logged in, when a token would take any PIN unchecked."""
+        if self._accepted is None and (known := self._history.accepted):
+            pin = self._ask(PinRequest(self._label, self._signature))
+            if not hmac.compare_digest(_mark(pin), known):
+                raise PinError(
+                    "pin-refused",
+                    f'token "{self._label}" is open in this process with another PIN',
+                    "check the PIN; it was not sent to the token",
+                )
+            self._accepted = pin
+
+    def prefers_pin_pad(self, tries_left: int | None = None) -> bool:
+        """Whether the reader's own keys are to be used: they are, unless a PIN is given."""
+        if callable(self._source) and self._accepted is None:
+            answer = _call(self._source, replace(self._unlocked(tries_left), pin_pad=True))
+            if not answer:
+                return True
+            self._source = answer
+        return not self._source
 
     def allow_pin_pad(self, tries_left: int | None = None) -> None:
         """The checks of `attempt`, for a PIN that is typed on the reader and never seen here."""
@@ -204,6 +229,10 @@ def read_pin_file(path: files.StrPath) -> str:
         f"the PIN file {os.fspath(path)} {problem}; no PIN was sent",
         "save the PIN alone in it, on one line, as UTF-8",
     )
+
+
+def _mark(pin: str) -> bytes:
+    return hmac.digest(_SALT, pin.encode(), hashlib.sha256)
 
 
 def _call(callback: Callable[..., Any], request: PinRequest) -> Any:

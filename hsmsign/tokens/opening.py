@@ -1,0 +1,79 @@
+"""Finding and opening keys, whatever holds them."""
+
+from hsmsign.crypto.loading import CertificateLike, load_certificate
+from hsmsign.errors import UsageError
+from hsmsign.files import StrPath
+from hsmsign.tokens.key import KeyInfo, TokenKey
+from hsmsign.tokens.pin import Consent, Pin
+
+
+def open_key(
+    uri: str | None = None,
+    *,
+    module: StrPath | None = None,
+    pin: Pin | None = None,
+    signature_pin: Pin | None = None,
+    certificate: "CertificateLike | None" = None,
+    init_args: str | None = None,
+    allow_last_try: Consent = False,
+) -> TokenKey:
+    """Open the key that a `pkcs11:` or `piv:` URI names, or the one signing key that is present.
+
+    `pin` is a string, or a callback that may take a `PinRequest`. A PIN whose login failed is
+    not sent again, and a token's last try is used only with `allow_last_try`, which may be a
+    callback that asks a person. `signature_pin` is for a key that has a PIN of its own.
+    `certificate` is for a token that does not hold it, and `init_args` go to the module.
+    """
+    if is_piv(uri):
+        from hsmsign.tokens.piv import open_piv_key
+
+        return open_piv_key(
+            uri or "",
+            pin=pin,
+            signature_pin=signature_pin,
+            certificate=certificate,
+            allow_last_try=allow_last_try,
+        )
+
+    from hsmsign.tokens.pkcs11 import selection
+    from hsmsign.tokens.pkcs11.uri import parse
+
+    wanted = parse(uri or "pkcs11:")
+    given = []
+    if certificate is not None:
+        leaf, others = load_certificate(certificate)
+        given = [leaf, *others]
+    credentials = selection.Credentials(pin, signature_pin, allow_last_try)
+    places = selection.locations(wanted, module, init_args)
+    return selection.open_pkcs11_key(wanted, places, credentials, given)
+
+
+def list_keys(
+    uri: str | None = None,
+    *,
+    module: StrPath | None = None,
+    pin: Pin | None = None,
+    init_args: str | None = None,
+    allow_last_try: Consent = False,
+) -> list[KeyInfo]:
+    """The keys that fit `uri`, as far as they show without a login.
+
+    With `pin`, only one token may fit, and its private keys are listed.
+    """
+    from hsmsign.tokens.inventory import take_inventory
+
+    sources = take_inventory(uri, module, init_args, pin, allow_last_try)
+    errors = [error for source in sources for error in source.errors]
+    if len(sources) == 1 and errors and not sources[0].tokens:
+        raise errors[0]
+    keys: dict[str, KeyInfo] = {}
+    for key in (key for source in sources for token in source.tokens for key in token.keys):
+        keys.setdefault(key.uri, key)
+    return list(keys.values())
+
+
+def is_piv(uri: str | None) -> bool:
+    if not isinstance(uri, str | None):
+        hint = "pass a string such as 'pkcs11:token=NAME', and a module's path as module="
+        raise UsageError("bad-key-uri", f"a {type(uri).__name__} is not a key URI", hint)
+    return (uri or "").strip().lower().startswith("piv:")

@@ -1,0 +1,1 @@
+"""Keys behind a PKCS#11 module."""

@@ -1,0 +1,271 @@
+"""From a URI to one key. The token is settled before any login, so a PIN goes to no other."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TypeVar
+
+from pkcs11 import PKCS11Error
+
+from hsmsign.crypto.x509 import Cert
+from hsmsign.errors import TokenError, UsageError
+from hsmsign.files import StrPath
+from hsmsign.tokens.pin import Consent, Pin, PinGuard, read_pin_file
+from hsmsign.tokens.pkcs11 import cryptoki, discovery, pairing, slots
+from hsmsign.tokens.pkcs11.connection import Connection, connected
+from hsmsign.tokens.pkcs11.discovery import Location
+from hsmsign.tokens.pkcs11.key import Access, Pkcs11Key
+from hsmsign.tokens.pkcs11.module import Module, using
+from hsmsign.tokens.pkcs11.objects import Contents, fingerprint
+from hsmsign.tokens.pkcs11.pairing import Entry
+from hsmsign.tokens.pkcs11.sessions import Pool
+from hsmsign.tokens.pkcs11.slots import Token
+from hsmsign.tokens.pkcs11.uri import Uri
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Credentials:
+    pin: Pin | None = field(default=None, repr=False)
+    signature_pin: Pin | None = field(default=None, repr=False)
+    allow_last_try: Consent = False
+
+    def access(self, connection: Connection, uri: Uri) -> Access:
+        def guard(pin: Pin | None, *, signature: bool) -> PinGuard:
+            token, allow = connection.token, self.allow_last_try
+            return PinGuard(
+                pin, token.identity, token.label, signature=signature, allow_last_try=allow
+            )
+
+        pin = self.pin
+        if pin is None:
+            pin = read_pin_file(uri.pin_file) if uri.pin_file else uri.pin
+        login = guard(pin, signature=False)
+        if self.signature_pin is None:
+            return Access(connection, login, login)
+        return Access(connection, login, guard(self.signature_pin, signature=True))
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """A token that fits the URI, and the keys that it shows without a login."""
+
+    place: Location
+    connection: Connection
+    token: Token
+    entries: list[Entry]
+
+
+@dataclass
+class Survey:
+    """What each module showed. One that fails is noted, and spoils no other."""
+
+    locations: list[Location]
+    sightings: list[Sighting] = field(default_factory=list)
+    failures: list[tuple[Location, TokenError]] = field(default_factory=list)
+    descriptions: dict[Location, str] = field(default_factory=dict)
+
+    def distinct(self) -> list[Sighting]:
+        """Each token once, through the first module that shows it, or one that shows more."""
+        found: dict[str, Sighting] = {}
+        for sighting in self.sightings:
+            first = found.setdefault(str(sighting.token.uri), sighting)
+            if sighting.entries and not first.entries:
+                found[str(sighting.token.uri)] = sighting
+        return list(found.values())
+
+
+def locations(uri: Uri, module: StrPath | None, init_args: str | None) -> list[Location]:
+    path = os.fspath(module) if module is not None else uri.module_path
+    if path is None:
+        found = discovery.by_name(uri.module_name) if uri.module_name else discovery.discover()
+    elif os.path.isdir(path) and module is None:  # noqa: PTH112 - RFC 7512, 2.4 allows a folder
+        found = discovery.in_folder(path, uri.module_name)
+    else:
+        is_bare_name = Path(path).name == path and not os.path.exists(path)  # noqa: PTH110
+        found = [Location((is_bare_name and discovery.locate(path)) or path)]
+    if init_args and len(found) > 1:
+        hint = "name that module with --module"
+        raise UsageError("module-missing", "init arguments are meant for one module", hint)
+    return [Location(place.path, init_args or place.init_args) for place in found]
+
+
+@contextmanager
+def survey(uri: Uri, places: list[Location]) -> Iterator[Survey]:
+    found = Survey(places)
+    with ExitStack() as stack:
+        for place in places:
+            try:
+                module = stack.enter_context(using(place))
+                info = module.info
+                found.descriptions[place] = f"{info.description} {info.version}"
+                tokens = [t for t in _tokens(module) if uri.matches(t.attributes)]
+            except TokenError as error:
+                found.failures.append((place, error))
+                continue
+            for token in tokens:
+                connection = stack.enter_context(connected(module, token))
+                try:
+                    entries = on_token(connection, lambda pool: _shown(pool, uri))
+                    found.sightings.append(Sighting(place, connection, token, entries))
+                except TokenError as error:
+                    found.failures.append((place, error))
+        yield found
+
+
+def on_token(connection: Connection, work: Callable[[Pool], T]) -> T:
+    """Do `work`, once more on new sessions if those that other keys left open have gone stale."""
+    for last in (False, True):
+        try:
+            with connection.pool() as pool:
+                return work(pool)
+        except PKCS11Error as failure:
+            connection.drop(pool)
+            if last:
+                raise connection.error(failure) from None
+    raise AssertionError
+
+
+def open_pkcs11_key(
+    uri: Uri,
+    places: list[Location],
+    credentials: Credentials,
+    given: Sequence[Cert] = (),
+) -> Pkcs11Key:
+    """`given` is the key's certificate and its issuers, where they come from a file."""
+    cert = given[0] if given else None
+    with survey(uri, places) as found, ExitStack() as kept:
+        sighting, shown = _choose(found, uri, cert)
+        access = credentials.access(sighting.connection, uri)
+
+        def open_on(pool: Pool) -> Pkcs11Key:
+            was_public = not pool.logged_in
+            access.log_in(pool)
+            with pool.borrowed() as session:
+                contents = Contents(session.native)
+                entries = access.keys(pool, contents, uri, cert.key if cert else None)
+                entry = _one(sighting.token, entries, uri, cert)
+                if entry.public is None:
+                    raise TokenError(
+                        "no-public-key",
+                        f"{sighting.token} has no public key or certificate for this key",
+                        "give its certificate with --cert",
+                    )
+                others = [*given, *pairing.certificates(contents)]
+                key = Pkcs11Key(access, pool, entry, entry.public, others)
+            if was_public and shown and not shown.private and shown.is_for(entry.public):
+                key.landmark = shown.uri(Uri())
+            return key
+
+        module = kept.enter_context(using(Location(access.connection.module.path)))
+        kept.enter_context(connected(module, sighting.connection.token))
+        key = on_token(access.connection, open_on)
+        key.resources = kept.pop_all()
+        return key
+
+
+def only_token(found: Survey, uri: Uri) -> Sighting:
+    sightings = found.distinct()
+    if len(sightings) > 1:
+        raise _several("tokens", [sighting.token.uri for sighting in sightings], uri)
+    if sightings:
+        return sightings[0]
+    if not found.locations:
+        name = f' named "{uri.module_name}"' if uri.module_name else ""
+        hint = "install the token's software and name its library with --module, or try --key piv:"
+        raise TokenError("module-not-found", f"no PKCS#11 module{name} was found", hint)
+    if found.failures and len(found.locations) == 1:
+        raise found.failures[0][1]
+    what = f"no token fits {Uri(uri.token)}" if uri.token else "no token is present"
+    hint = "plug it in, or name its library with --module; `hsmsign doctor` says what it can see"
+    raise TokenError("token-not-found", what, hint)
+
+
+def _tokens(module: Module) -> list[Token]:
+    for last in (False, True):
+        failures: list[PKCS11Error] = []
+        with module.gate:
+            try:
+                if tokens := slots.present(module, failures):
+                    return tokens
+            except PKCS11Error as failure:
+                failures.append(failure)
+        if not last and module.shared:  # its link may have dropped since another key started it
+            module.restart()
+            continue
+        empty = (*cryptoki.GONE, cryptoki.CKR.TOKEN_NOT_RECOGNIZED)
+        for cause in failures:
+            if cryptoki.return_value(cause) not in empty:
+                raise cryptoki.token_error(cause, f"the module {module.path} can't reach a token")
+        break
+    return []
+
+
+def _shown(pool: Pool, uri: Uri) -> list[Entry]:
+    with pool.borrowed() as session:
+        contents = Contents(session.native)
+        # Private keys show when this process is logged in, and on some tokens always.
+        private = pairing.usable(contents, uri)
+        if pool.logged_in or (private and uri.names_object):
+            return private
+        marks = {fingerprint(entry.public) for entry in private if entry.public}
+        public = pairing.visible(contents, uri)
+        return private + [e for e in public if e.public and fingerprint(e.public) not in marks]
+
+
+def _choose(found: Survey, uri: Uri, cert: Cert | None) -> tuple[Sighting, Entry | None]:
+    options = [(sighting, entry) for sighting in found.distinct() for entry in sighting.entries]
+    if cert:
+        matching = [(sighting, entry) for sighting, entry in options if entry.is_for(cert.key)]
+        certain = all(entry.kind == "public" for _, entry in options)
+        if options and certain and uri.names_object and not matching:
+            raise mismatch(cert)
+        options = matching
+    if not options:
+        return only_token(found, uri), None
+    # Among tokens nothing is preferred, because the PIN may have been meant for either.
+    if len({sighting.token.serial for sighting, _ in options}) == 1:
+        best = max(pairing.fitness(entry.cert) for _, entry in options)
+        options = [option for option in options if pairing.fitness(option[1].cert) == best]
+    if len(options) > 1:
+        raise _several("keys", [entry.uri(sighting.token.uri) for sighting, entry in options])
+    return options[0]
+
+
+def _one(token: Token, entries: list[Entry], uri: Uri, cert: Cert | None) -> Entry:
+    if cert:
+        fitting = [replace(entry, cert=cert) for entry in entries if entry.is_for(cert.key)]
+        if not fitting and (entries or not uri.names_object):
+            raise mismatch(cert)
+        entries = fitting[:1]
+    if not entries:
+        names = f" that fits {replace(uri, token={})}" if uri.names_object else ""
+        hint = "`hsmsign tokens --login` lists its keys, and `hsmsign key generate` makes one"
+        raise TokenError("key-not-found", f"{token} holds no signing key{names}", hint)
+    best = max(pairing.fitness(entry.cert) for entry in entries)
+    entries = [entry for entry in entries if pairing.fitness(entry.cert) == best]
+    if len(entries) > 1:
+        raise _several("keys", [entry.uri(token.uri) for entry in entries])
+    return entries[0]
+
+
+def mismatch(cert: Cert) -> TokenError:
+    return TokenError(
+        "certificate-mismatch",
+        f"the certificate of {cert} is for another key",
+        "use the certificate that was issued for this key; `hsmsign tokens` lists the keys",
+    )
+
+
+def _several(what: str, uris: list[Uri], wanted: Uri | None = None) -> UsageError:
+    if wanted:
+        uris = [replace(wanted, token=uri.token) for uri in uris]
+    return UsageError(
+        "key-ambiguous",
+        f"{len(uris)} {what} fit",
+        "pass one of their URIs with --key",
+        candidates=sorted(map(str, uris)),
+    )
