@@ -6,14 +6,17 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hsmsign.testing.authority import Authority
     from hsmsign.testing.clock import SandboxClock
+    from hsmsign.testing.piv_card import PivCard
     from hsmsign.testing.pki import Pki
     from hsmsign.testing.sandbox import Sandbox
     from hsmsign.testing.services import Reply, Request, Server, Service
     from hsmsign.testing.soft_key import SoftKey
     from hsmsign.testing.time_stamping import TimeStampAuthority
+    from hsmsign.testing.virtual_reader import VirtualReader
 
 __all__ = [
     "Authority",
+    "PivCard",
     "Pki",
     "Reply",
     "Request",
@@ -23,11 +26,13 @@ __all__ = [
     "Service",
     "SoftKey",
     "TimeStampAuthority",
+    "VirtualReader",
 ]
 
 # Loaded on first use, so that a PKI alone needs no token library.
 _MODULES = {
     "Authority": "authority",
+    "PivCard": "piv_card",
     "Pki": "pki",
     "Reply": "services",
     "Request": "services",
@@ -37,6 +42,7 @@ _MODULES = {
     "Service": "services",
     "SoftKey": "soft_key",
     "TimeStampAuthority": "time_stamping",
+    "VirtualReader": "virtual_reader",
 }
 
 
