@@ -74,22 +74,21 @@ class Sandbox:
         Its certificate, issued with the options of `Authority.issue`, and the intermediates
         are stored beside it.
         """
-        uri = enrolment.generate_key(
+        made = enrolment.generate_key(
             self.token_uri,
             key_type=key_type,
             label=label or f"{key_type}-{next(self._numbers)}",
             always_authenticate=always_authenticate,
             module=self.module,
             pin=self.pin,
-        ).uri
+        )
         if certified:
             issuer = issuer or self.pki.ca
-            with open_key(uri, module=self.module, pin=self.pin) as key:
-                certificate = issuer.issue(key.public_key, name, **options)
-                enrolment.import_certificate(
-                    certificate, uri, chain=issuer.chain, module=self.module, pin=self.pin
-                )
-        return uri
+            certificate = issuer.issue(made.public_key, name, **options)
+            enrolment.import_certificate(
+                certificate, made.uri, chain=issuer.chain, module=self.module, pin=self.pin
+            )
+        return made.uri
 
     def open_key(self, uri: str | None = None, **options: Any) -> TokenKey:
         """A key of this token, by default the first. It closes with the sandbox, if not before."""

@@ -128,7 +128,8 @@ def import_certificate(
             if cert not in held:
                 _store(contents, cert, entry.id, entry.label)
         label, token = entry.label.decode(errors="replace"), connection.token.label
-        return KeyInfo(key.uri, token, label, str(cert.key), cert.public, connection.module.path)
+        path = connection.module.path
+        return KeyInfo(key.uri, token, label, str(cert.key), cert.public, path, cert.key.der)
 
 
 def _key_type(name: str) -> tuple[KeyType, int | str]:

@@ -30,6 +30,7 @@ class TokenInfo:
     tries_left: int | None = None
     pin_failed: bool = False
     pin_pad: bool = False
+    mechanisms: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,7 @@ def key_info(sighting: Sighting, entry: Entry) -> KeyInfo:
         str(entry.public) if entry.public else None,
         entry.cert.public if entry.cert else None,
         sighting.place.path,
+        entry.public.der if entry.public else None,
     )
 
 
@@ -106,6 +108,7 @@ def _token(sighting: Sighting) -> TokenInfo:
         token.tries_left,
         bool(token.flags & TokenFlag.USER_PIN_COUNT_LOW),
         bool(token.flags & TokenFlag.PROTECTED_AUTHENTICATION_PATH),
+        selection.on_token(sighting.connection, lambda pool: pool.mechanisms),
     )
 
 
@@ -121,8 +124,10 @@ def _piv_cards(uri: str) -> Source:
     tokens = []
     for card in cards:
         keys = tuple(
-            KeyInfo(card.uri(slot), card.label, f"{slot:02x}", str(cert.key), cert.public, None)
-            for slot, cert in card.certificates.items()
+            KeyInfo(
+                card.uri(slot), card.label, f"{slot:02x}", str(c.key), c.public, None, c.key.der
+            )
+            for slot, c in card.certificates.items()
             if wanted.slot in (None, slot)
         )
         name = PivUri(None, card.serial, None if card.serial else card.reader)

@@ -1,7 +1,7 @@
 """What hsmsign needs from a private key."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, Self
 
 from hsmsign.crypto.algorithms import Algorithm
@@ -69,3 +69,4 @@ class KeyInfo:
     key_type: str | None
     certificate: Certificate | None
     module: str | None
+    public_key: bytes | None = field(repr=False)

@@ -1,0 +1,235 @@
+"""The options that name a key, and opening it with a person's help where there is one."""
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+from click.core import ParameterSource
+
+from hsmsign.cli import prompts
+from hsmsign.errors import Error, PinError, UsageError
+from hsmsign.text import printable
+from hsmsign.tokens.pin import Pin, PinRequest, read_pin_file, tries_text
+from hsmsign.tokens.pkcs11 import uri as uris
+
+if TYPE_CHECKING:
+    from hsmsign.tokens.key import KeyInfo, TokenKey
+
+T = TypeVar("T")
+Command = Callable[..., Any]
+
+_OPTIONS = {
+    "key": click.option(
+        "--key", metavar="URI", help="A pkcs11: or piv: URI; not needed when one key is present."
+    ),
+    "module": click.option("--module", type=click.Path(), help="The token's PKCS#11 library."),
+    "module_args": click.option(
+        "--module-args", metavar="TEXT", help="Init arguments for the module, as NSS needs."
+    ),
+    "cert": click.option(
+        "--cert", type=click.Path(), help="The key's certificate, if the token doesn't hold it."
+    ),
+    "pin_file": click.option(
+        "--pin-file", type=click.Path(), help="Read the PIN from here, not HSMSIGN_PIN or a prompt."
+    ),
+    "signature_pin_file": click.option(
+        "--signature-pin-file", type=click.Path(), help="The PIN of a key that has its own."
+    ),
+    "allow_last_try": click.option(
+        "--allow-last-try", is_flag=True, help="Send the PIN even if a wrong one locks the token."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class KeyChoice:
+    """What the key options said."""
+
+    key: str | None = field(default=None, repr=False)
+    module: str | None = None
+    module_args: str | None = field(default=None, repr=False)
+    cert: str | None = None
+    pin_file: str | None = None
+    signature_pin_file: str | None = None
+    allow_last_try: bool = False
+
+    @contextmanager
+    def open(self, *, for_signing: bool = True) -> "Iterator[TokenKey]":
+        """The open key. Unless it is `for_signing`, one with a certificate is not preferred."""
+        from hsmsign.tokens.opening import open_key
+
+        if self.signature_pin_file:
+            signature_pin: str | None = read_pin_file(self.signature_pin_file)
+        else:
+            signature_pin = os.environ.get("HSMSIGN_SIGNATURE_PIN") or None
+
+        def open_one(uri: str | None, **token: Any) -> "TokenKey":
+            if not (for_signing or self.cert) and len(listed := self._listed(uri)) > 1:
+                hint = "pass one of their URIs with --key"
+                raise UsageError(
+                    "key-ambiguous", f"{len(listed)} keys fit", hint, candidates=listed
+                )
+            return open_key(uri, signature_pin=signature_pin, certificate=self.cert, **token)
+
+        with self.call(open_one) as key, self._pin_hints(own_pin=signature_pin is not None):
+            if for_signing:
+                _warn_of_a_login_certificate(key)
+            yield key
+
+    def call(self, job: Callable[..., T]) -> T:
+        """Call `job` as `open_key` is called. Where several keys or tokens fit, ask which."""
+        options = {
+            "module": self.module,
+            "init_args": self.module_args,
+            "pin": self._pin(),
+            "allow_last_try": self.allow_last_try or _consent,
+        }
+        uri, tried = self.key, set()
+        while True:
+            tried.add(uri)
+            try:
+                with self._pin_hints():
+                    return job(uri, **options)
+            except UsageError as error:
+                if not (error.candidates and prompts.available()):
+                    raise
+                uri = self._with_query(self._choose(error))
+                if uri in tried:
+                    raise
+
+    def _pin(self) -> Pin | None:
+        if self.pin_file:
+            return read_pin_file(self.pin_file)
+        if self._uri_has_pin():
+            return None
+        return os.environ.get("HSMSIGN_PIN") or _Prompt()
+
+    def _uri_has_pin(self) -> bool:
+        if not (self.key or "").strip().lower().startswith("pkcs11:"):
+            return False
+        parsed = uris.parse(self.key or "")
+        return bool(parsed.pin_file or parsed.pin)
+
+    @contextmanager
+    def _pin_hints(self, *, own_pin: bool = False) -> Iterator[None]:
+        try:
+            yield
+        except PinError as error:
+            if error.code == "pin-refused" and not own_pin:
+                more = "".join(error.hint.partition("; ")[1:])
+                if self.pin_file:
+                    error.hint = f"check the PIN in {self.pin_file}{more}"
+                elif os.environ.get("HSMSIGN_PIN") and not self._uri_has_pin():
+                    error.hint = f"check HSMSIGN_PIN, or unset it to be prompted{more}"
+            raise
+
+    def _listed(self, uri: str | None) -> "dict[str, KeyInfo]":
+        from hsmsign.tokens.opening import list_keys
+
+        with suppress(Error):  # opening the key says it better
+            found = list_keys(uri or "pkcs11:", module=self.module, init_args=self.module_args)
+            return {info.uri: info for info in found}
+        return {}
+
+    def _choose(self, error: UsageError) -> str:
+        listed = self._listed(self.key)
+        lines = [f"{error.message}:"]
+        for number, uri in enumerate(error.candidates, 1):
+            about = f"{describe(listed[uri])}\n     " if uri in listed else ""
+            lines.append(f"{number:3}  {about}{uri}")
+        question = f"Which one? [1-{len(error.candidates)}] "
+        answer = prompts.ask("\n".join([*lines, question])).strip()
+        by_number = {str(number): uri for number, uri in enumerate(error.candidates, 1)}
+        while answer not in by_number:
+            if not answer:
+                raise error
+            answer = prompts.ask(question).strip()
+        return by_number[answer]
+
+    def _with_query(self, chosen: str) -> str:
+        """A candidate has no module and no PIN source, so those of --key are carried over."""
+        parts = (self.key or "").partition(":")[2].replace("?", ";").replace("&", ";").split(";")
+        kept = "&".join(part for part in parts if part.lower().startswith(("pin-", "module-")))
+        return f"{chosen}?{kept}" if kept else chosen
+
+
+def options_for(*names: str) -> Callable[[Command], Command]:
+    """Add these key options to a command, which gets them as one argument, `key`."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_choice(*arguments: Any, **options: Any) -> Any:
+            choice = KeyChoice(**{name: options.pop(name) for name in names})
+            source = click.get_current_context().get_parameter_source("key")
+            if source is ParameterSource.COMMANDLINE and uris.holds_pin(choice.key or ""):
+                raise UsageError(
+                    "pin-on-command-line",
+                    "--key holds a pin-value, which other users can read in the process list",
+                    "use --pin-file, HSMSIGN_PIN or pin-source=, and clear your shell's history",
+                )
+            return command(*arguments, key=choice, **options)
+
+        decorated: Command = with_choice
+        for name in reversed(names):
+            decorated = _OPTIONS[name](decorated)
+        return decorated
+
+    return decorate
+
+
+key_options = options_for(*(option.name for option in fields(KeyChoice)))
+token_options = options_for("key", "module", "module_args", "pin_file", "allow_last_try")
+
+
+def describe(info: "KeyInfo") -> str:
+    """A key in one line, as a person tells it from others."""
+    parts = [f'"{info.label}"' if info.label else "no label", info.key_type or "unknown type"]
+    if held := info.certificate:
+        parts += [held.subject, f"until {held.not_after:%Y-%m-%d}"]
+    else:
+        parts.append("no certificate")
+    return printable(", ".join(parts))
+
+
+class _Prompt:
+    """Asks once for each token, though choosing among hidden keys logs in twice."""
+
+    def __init__(self) -> None:
+        self._answers: dict[str, str] = {}
+
+    def __call__(self, request: PinRequest) -> str:
+        left = f" ({tries_text(request.tries_left)})" if request.tries_left else ""
+        if request.pin_pad:
+            click.echo(f"Type the {request} on the reader's keypad{left}.", err=True)
+            return ""
+        if not prompts.available():
+            raise PinError(
+                "pin-missing",
+                f"the {request} is needed, and there is no terminal to ask on",
+                "pass --pin-file FILE, or set HSMSIGN_PIN",
+                tries_left=request.tries_left,
+            )
+        if request.token not in self._answers:
+            self._answers[request.token] = prompts.ask(f"{request}{left}: ", hidden=True)
+        return self._answers[request.token]
+
+
+def _consent(request: PinRequest) -> bool:
+    question = f"The {request} has one try left, and a wrong one locks it. Use that try? [y/N] "
+    return prompts.available() and prompts.ask(question).strip().lower() in ("y", "yes")
+
+
+def _warn_of_a_login_certificate(key: "TokenKey") -> None:
+    from hsmsign.crypto.x509 import Usage, parse_certificate
+
+    cert = parse_certificate(key.certificate.der) if key.certificate else None
+    if cert and cert.may_sign and not cert.allows(Usage.NON_REPUDIATION):
+        click.echo(
+            f"warning: the certificate of {printable(str(cert))} lacks nonRepudiation; "
+            "it may be meant for logging in, and some receivers refuse that",
+            err=True,
+        )

@@ -1,0 +1,253 @@
+"""Why signing can't work. Nothing logs in, and no result names a person, a serial or a secret."""
+
+import os
+import platform
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from importlib.metadata import version
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Literal
+
+from hsmsign import text, times
+from hsmsign.crypto import digests
+from hsmsign.crypto.loading import CertificateLike, load_certificate
+from hsmsign.crypto.public_key import PublicKey
+from hsmsign.crypto.x509 import Cert, Usage, parse_certificate
+from hsmsign.errors import Error
+from hsmsign.files import StrPath
+from hsmsign.tokens import pcsc
+from hsmsign.tokens.inventory import Source, TokenInfo, take_inventory
+from hsmsign.tokens.key import KeyInfo
+from hsmsign.tokens.opening import is_piv
+from hsmsign.tokens.pin import read_pin_file, tries_text
+from hsmsign.tokens.pkcs11 import mechanisms, pairing
+from hsmsign.tokens.pkcs11.cryptoki import READER_HINT
+from hsmsign.tokens.pkcs11.objects import fingerprint
+
+if TYPE_CHECKING:
+    from hsmsign.pki.tsa_service import TimeStampService
+
+_EXPIRY_NOTICE = timedelta(days=30)
+_PCSCD_SOCKET = "/run/pcscd/pcscd.comm"
+# Cards put their holder's name in the label, and readers their serial number in their name.
+_PRIVATE = (
+    (r'token "[^"]*"', "the token"),
+    (r"\([0-9A-Fa-f]{8,}\)", "(...)"),
+    (r"(pkcs11|piv):\w\S*", "the URI"),
+)
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """One check. Only a "failed" one stands in the way of signing."""
+
+    check: str
+    status: Literal["ok", "note", "warning", "failed"]
+    message: str
+    hint: str | None = None
+
+
+def diagnose(
+    uri: str | None = None,
+    *,
+    module: StrPath | None = None,
+    init_args: str | None = None,
+    certificate: "CertificateLike | None" = None,
+    pin_file: StrPath | None = None,
+    tsa: "str | TimeStampService | Sequence[str | TimeStampService]" = (),
+) -> list[Diagnosis]:
+    """Check the modules, readers, token, key and certificate, and ask each `tsa` for one stamp."""
+    sources = take_inventory(uri, module, init_args)
+    tokens = list({token.uri: token for s in reversed(sources) for token in s.tokens}.values())
+    tokens.reverse()
+    found = [
+        Diagnosis("system", "ok", _versions()),
+        *_modules(sources, needed=not tokens),
+        *_readers(needed=is_piv(uri), suspected=not tokens),
+        *_tokens(tokens),
+        *_keys(tokens, certificate),
+        *(_pin_file(pin_file) if pin_file else ()),
+        *_time_stamps(tsa),
+    ]
+    return [replace(d, message=_safe(d.message), hint=d.hint and _safe(d.hint)) for d in found]
+
+
+def _versions() -> str:
+    packages = ", ".join(f"{n} {version(n)}" for n in ("hsmsign", "python-pkcs11", "cryptography"))
+    system = f"{platform.system()} {platform.machine()}"
+    return f"{packages}; Python {platform.python_version()} on {system}"
+
+
+def _modules(sources: list[Source], *, needed: bool) -> Iterator[Diagnosis]:
+    if not sources:
+        hint = "install the token's software (OpenSC for most cards), or name it with --module"
+        yield Diagnosis("module", "failed", "no PKCS#11 module was found", hint)
+    for source in sources:
+        if source.tokens or not source.errors:
+            name = f"{source.module} ({source.description})" if source.module else "the PIV client"
+            shown = text.counted(len(source.tokens), "token")
+            yield Diagnosis("module", "ok", f"{name} shows {shown}")
+        for error in source.errors:
+            yield Diagnosis("module", "failed" if needed else "warning", error.message, error.hint)
+
+
+def _readers(*, needed: bool, suspected: bool) -> Iterator[Diagnosis]:
+    """An HSM needs no reader, so a fault here counts only when it may be the cause."""
+    bad: Literal["note", "warning", "failed"]
+    bad = "failed" if needed else "warning" if suspected else "note"
+    if not needed and not find_spec("smartcard"):
+        socket = os.environ.get("PCSCLITE_CSOCK_NAME", _PCSCD_SOCKET)
+        if platform.system() == "Linux" and not os.path.exists(socket):  # noqa: PTH110
+            hint = "a card or USB token needs it: sudo systemctl start pcscd"
+            yield Diagnosis("readers", bad, "pcscd is not running", hint)
+        else:
+            hint = "to have them checked, install the extra: pip install 'hsmsign[pcsc]'"
+            yield Diagnosis("readers", "note", "readers were not checked", hint)
+        return
+    try:
+        readers = pcsc.list_readers()
+    except Error as error:
+        yield Diagnosis("readers", bad, error.message, error.hint)
+        return
+    if not readers:
+        yield Diagnosis("readers", bad, "no reader is plugged in", "plug in the reader or token")
+    for reader in readers:
+        if reader.state in ("card", "empty"):
+            state = "holds a card" if reader.state == "card" else "is empty"
+            yield Diagnosis("readers", "ok", f"{reader.name} {state}")
+        else:
+            yield Diagnosis("readers", "warning", f"{reader.name} is {reader.state}", READER_HINT)
+
+
+def _tokens(tokens: list[TokenInfo]) -> Iterator[Diagnosis]:
+    if not tokens:
+        hint = "plug it in, and check --key and --module; `hsmsign tokens` lists all that are seen"
+        yield Diagnosis("token", "failed", "no token is present that fits", hint)
+    for number, token in enumerate(tokens, 1):
+        name = f"token {number} ({token.model})"
+        if token.tries_left == 0:
+            all_locked = all(other.tries_left == 0 for other in tokens)
+            hint = "unblock it with the PUK, in the token's own software"
+            message = f"the PIN of {name} is locked"
+            yield Diagnosis("token", "failed" if all_locked else "warning", message, hint)
+        elif token.tries_left == 1 or token.pin_failed:
+            state = "has 1 try left" if token.tries_left else "was last entered wrongly"
+            hint = "make sure of the PIN; a right one restores the count"
+            yield Diagnosis("token", "warning", f"the PIN of {name} {state}", hint)
+        else:
+            left = f", with {tries_text(token.tries_left)}" if token.tries_left else ""
+            yield Diagnosis("token", "ok", f"{name} is present{left}")
+
+
+def _keys(tokens: list[TokenInfo], certificate: "CertificateLike | None") -> Iterator[Diagnosis]:
+    try:
+        given = None if certificate is None else load_certificate(certificate)[0]
+    except Error as error:
+        yield Diagnosis("certificate", "failed", error.message, error.hint)
+        return
+    keys = [(token, key) for token in tokens for key in token.keys]
+    if given and keys:
+        mark = fingerprint(given.key)
+        keys = [(token, key) for token, key in keys if _mark(key) == mark]
+        if not keys:
+            message = "the certificate is for none of the keys that show"
+            yield Diagnosis("certificate", "failed", message, "check --cert and --key")
+            return
+    if not keys:
+        if tokens:
+            hint = "`hsmsign tokens --login` lists hidden keys; `hsmsign key generate` makes one"
+            message = "no key that fits shows without a login"
+            yield Diagnosis("key", "warning" if given else "failed", message, hint)
+        if given:
+            yield _certificate(given)
+        return
+
+    def cert_of(key: KeyInfo) -> Cert | None:
+        return given or (parse_certificate(key.certificate.der) if key.certificate else None)
+
+    best = max(pairing.fitness(cert_of(key)) for _, key in keys)
+    chosen = [(token, key) for token, key in keys if pairing.fitness(cert_of(key)) == best]
+    if len(chosen) > 1 or len({token.uri for token, _ in keys}) > 1:
+        hint = "pass one with --key; `hsmsign tokens` lists their URIs"
+        yield Diagnosis("key", "warning", f"{len(keys)} keys fit", hint)
+    for token, key in chosen:
+        yield _key(token, key, cert := cert_of(key))
+        if cert:
+            yield _certificate(cert)
+        else:
+            hint = "get one with `hsmsign key request` and `key import-cert`, or pass --cert"
+            yield Diagnosis("certificate", "failed", "the key has no certificate", hint)
+
+
+def _mark(key: KeyInfo) -> bytes | None:
+    return fingerprint(PublicKey(key.public_key)) if key.public_key else None
+
+
+def _key(token: TokenInfo, key: KeyInfo, cert: Cert | None) -> Diagnosis:
+    if cert and key.module:
+        usual = mechanisms.usual_algorithms(cert.key)
+        if not any(mechanisms.methods(a, cert.key, token.mechanisms) for a in usual):
+            message = f"the token offers no mechanism that signs with its {cert.key} key"
+            return Diagnosis("key", "failed", message, "use another key, or another module")
+    return Diagnosis("key", "ok", f"the key is {key.key_type or 'of an unknown type'}")
+
+
+def _certificate(cert: Cert) -> Diagnosis:
+    now, end = times.now(), f"{cert.not_after:%Y-%m-%d}"
+    renew = "renew it: `hsmsign key request`, then `hsmsign key import-cert`"
+    other = "use the certificate that was issued for signing"
+    if now > cert.not_after:
+        return Diagnosis("certificate", "failed", f"it expired on {end}", renew)
+    if now < cert.not_before:
+        message = f"it is not valid before {cert.not_before:%Y-%m-%d %H:%M} UTC"
+        return Diagnosis("certificate", "failed", message, "check this machine's clock")
+    if not cert.may_sign:
+        return Diagnosis("certificate", "failed", "its key usage forbids signing", other)
+    if not cert.allows(Usage.NON_REPUDIATION):
+        return Diagnosis("certificate", "warning", "its key usage lacks nonRepudiation", other)
+    if cert.not_after - now < _EXPIRY_NOTICE:
+        return Diagnosis("certificate", "warning", f"it expires on {end}", renew)
+    return Diagnosis("certificate", "ok", f"it is for signing, and valid until {end}")
+
+
+def _pin_file(path: StrPath) -> Iterator[Diagnosis]:
+    try:
+        read_pin_file(path)
+    except Error as error:
+        yield Diagnosis("pin", "failed", error.message, error.hint)
+    else:
+        yield Diagnosis("pin", "ok", "the PIN file can be read; the PIN was not tried")
+
+
+def _time_stamps(
+    services: "str | TimeStampService | Sequence[str | TimeStampService]",
+) -> list[Diagnosis]:
+    if not services:
+        return []
+    from hsmsign.pki.http import Http
+    from hsmsign.pki.tsa import TimeStampClient
+
+    found = []
+    with closing(Http()) as http:
+        for service in TimeStampClient(services, http).services:  # type: ignore[arg-type]
+            try:
+                TimeStampClient([service], http).stamp(digests.SHA256, os.urandom(32))
+            except Error as error:
+                found.append(Diagnosis("time-stamp", "failed", error.message, error.hint))
+            else:
+                found.append(Diagnosis("time-stamp", "ok", f"{service} gave a sound time-stamp"))
+    if any(diagnosis.status == "ok" for diagnosis in found):  # signing fails over to that one
+        return [replace(d, status="warning") if d.status == "failed" else d for d in found]
+    return found
+
+
+def _safe(line: str) -> str:
+    home = os.path.expanduser("~")  # noqa: PTH111 - Path.home raises where there is none
+    if len(home) > 1:
+        line = line.replace(home + os.sep, "~" + os.sep)
+    for pattern, replacement in _PRIVATE:
+        line = re.sub(pattern, replacement, line)
+    return text.printable(line)
