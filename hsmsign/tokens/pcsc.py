@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from hsmsign.errors import TokenError
@@ -153,6 +154,7 @@ class Connection:
         """Send a command to the reader itself."""
         return bytes(self._checked(self._scard.SCardControl(self._handle, code, [*data]))[0])
 
+    @cached_property
     def pin_pad(self) -> int | None:
         """The control code that has the reader's own keypad take a PIN, if it has one."""
         with suppress(LinkError):  # readers without features refuse the question

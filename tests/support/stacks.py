@@ -4,6 +4,7 @@ Their tools, not hsmsign, put the keys on the tokens. Servers listen on unix soc
 """
 
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -20,26 +21,33 @@ from cryptography.hazmat.primitives.serialization import pkcs12
 
 import hsmsign
 from hsmsign.testing import Pki
+from hsmsign.tokens.opening import open_key
 from tests.support.system import installed_file, program
 
 PIN = "246810"
 WRONG_PIN = "135799"
-PROFILES = sorted((Path(__file__).resolve().parents[2] / "softhsm").glob("*.conf"))
+_PROFILE_FOLDER = Path(__file__).resolve().parents[2] / "softhsm"
+PROFILES = sorted(_PROFILE_FOLDER.glob("*.conf"))
 _IDS = {"rsa": "01", "ecdsa": "02"}
 
 
 @dataclass
 class Stack:
-    """`uris` names the keys "rsa" and "ecdsa", and `options` is the rest of `open_key`'s call."""
+    """`uris` names the keys "rsa" and "ecdsa", and `options` is the rest of `open_key`'s call.
+
+    `kinds` are the keys that the token has a mechanism for. The last is the default.
+    """
 
     name: str
     uris: dict
     options: dict = field(default_factory=dict)
     environment: dict = field(default_factory=dict)
     server: "Server | None" = None
+    kinds: tuple = ("rsa", "ecdsa")
 
-    def open(self, kind="ecdsa", **options):
-        return hsmsign.open_key(self.uris[kind], **{"pin": PIN, **self.options, **options})
+    def open(self, kind=None, **options):
+        uri = self.uris[kind or self.kinds[-1]]
+        return open_key(uri, **{"pin": PIN, **self.options, **options})
 
     def arguments(self, kind="ecdsa"):
         module = self.options.get("module")
@@ -162,11 +170,13 @@ def _uris(token):
 
 
 @contextmanager
-def softhsm(profile=None):
+def softhsm(profile=_PROFILE_FOLDER / "default.conf"):
     """SoftHSM, with the settings of one of the profiles in softhsm/."""
     module = installed_file("lib/softhsm/libsofthsm2.so", "softhsm2")
     tool, pkcs11_tool = program("softhsm2-util", "softhsm2"), program("pkcs11-tool", "opensc")
     with _short_folder() as folder:
+        # A copy is a library of its own, whatever other tests have SoftHSM doing in this process.
+        module = shutil.copy(module, folder)
         (folder / "tokens").mkdir()
         config, place = folder / "softhsm2.conf", f"directories.tokendir = {folder}/tokens\n"
         config.write_text(place)
@@ -179,10 +189,12 @@ def softhsm(profile=None):
             run(tool, "--import", private, "--token", "contract", *names, environment=environment)
             store = ["--module", module, "--write-object", certificate, "--type", "cert"]
             run(pkcs11_tool, *store, "--token-label", "contract", *names, environment=environment)
-        lines = profile.read_text().splitlines(keepends=True) if profile else []
+        lines = profile.read_text().splitlines(keepends=True)
         config.write_text(place + "".join(s for s in lines if not s.startswith("directories.")))
-        name = f"softhsm-{profile.stem}" if profile else "softhsm"
-        yield Stack(name, _uris("contract"), {"module": module}, environment)
+        name = f"softhsm-{profile.stem}"
+        listed = "".join(line for line in lines if line.startswith("slots.mechanisms"))
+        kinds = tuple(kind for kind in _IDS if not listed or f"_{kind.upper()}" in listed)
+        yield Stack(name, _uris("contract"), {"module": module}, environment, kinds=kinds)
 
 
 @contextmanager
@@ -215,7 +227,7 @@ def nss():
                 )
             )
             run(pk12util, "-i", bundle, "-d", database, "-k", pin, "-w", pin)
-        options = {"module": module, "module_args": f"configdir='{database}'"}
+        options = {"module": module, "init_args": f"configdir='{database}'"}
         yield Stack("nss", _uris("NSS%20Certificate%20DB"), options)
 
 

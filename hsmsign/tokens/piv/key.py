@@ -4,14 +4,16 @@ import os
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import ExitStack, suppress
-from typing import NoReturn, Self, TypeVar
+from typing import NoReturn, TypeVar
 
 from hsmsign.crypto.algorithms import Algorithm
 from hsmsign.crypto.loading import CertificateLike, load_certificate
+from hsmsign.crypto.public_key import PublicKey
 from hsmsign.crypto.x509 import Cert, Certificate
 from hsmsign.errors import TokenError, UsageError
 from hsmsign.text import printable
 from hsmsign.tokens import pcsc
+from hsmsign.tokens.key import TokenKey
 from hsmsign.tokens.pin import TOKEN_REMOVED, Consent, Pin
 from hsmsign.tokens.piv import blocks, cards, session
 from hsmsign.tokens.piv.cards import Card
@@ -37,7 +39,7 @@ def open_piv_key(
     certificate: "CertificateLike | None" = None,
     allow_last_try: Consent = False,
 ) -> "PivKey":
-    """Find the key, and log in if there is a PIN. Without one, a reader's keypad takes it.
+    """Find the key and log in. When no PIN is given, a reader's keypad takes it.
 
     A PIV card has one PIN for all its keys, so `signature_pin` only stands in for `pin`.
     """
@@ -49,12 +51,12 @@ def open_piv_key(
     key = PivKey(wanted, card, slot, given or card.certificates[slot], chain, login)
     with ExitStack() as undo:
         undo.callback(key.close)
-        key._on_card(key._log_in if pin is not None and key._needs_pin else lambda _: None)
+        key._on_card(key._start)
         undo.pop_all()
     return key
 
 
-class PivKey:
+class PivKey(TokenKey):
     """Safe across threads and forks. When its card is pulled, it works again once that is back."""
 
     def __init__(
@@ -79,12 +81,6 @@ class PivKey:
     def __reduce__(self) -> NoReturn:
         raise TypeError("a key on a card can't be pickled; open it in the other process")
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
     @property
     def certificate(self) -> Certificate:
         return self._cert.public
@@ -99,8 +95,8 @@ class PivKey:
         return self._card.uri(self._slot)
 
     @property
-    def public_key(self) -> bytes:
-        return self._cert.key.der
+    def public_key(self) -> PublicKey:
+        return self._cert.key
 
     def supports(self, algorithm: Algorithm) -> bool:
         return blocks.fits(self._cert.key, algorithm)
@@ -108,7 +104,7 @@ class PivKey:
     def sign(self, data: bytes, algorithm: Algorithm) -> bytes:
         if not self.supports(algorithm):
             raise TokenError(
-                "mechanism-unsupported",
+                "algorithm-unsupported",
                 f"a {self._cert.key} key can't sign by {algorithm}",
                 "leave out --pss and --digest, and a fitting algorithm is chosen",
             )
@@ -126,6 +122,12 @@ class PivKey:
                         done = self._piv.select() and self._piv.log_out(self._card.pin_reference)
             finally:
                 self._disconnect(reset=not done)
+
+    def _start(self, piv: Session) -> None:
+        """Log in now, so that a wrong PIN shows before any work is done."""
+        typed_each_time = self._slot == session.SIGNATURE and piv.connection.pin_pad is not None
+        if self._needs_pin and not typed_each_time:
+            self._log_in(piv)
 
     def _sign(self, piv: Session, block: bytes) -> bytes:
         algorithm = blocks.CARD_ALGORITHMS[str(self._cert.key)]

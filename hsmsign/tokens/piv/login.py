@@ -25,7 +25,6 @@ class Login:
 
     def __init__(self, card: Card, pin: Pin | None, allow_last_try: Consent) -> None:
         self._reference = card.pin_reference
-        self._has_pin = pin is not None
         self._tries_left: int | None = None
         source: Any = pin
         if callable(pin):
@@ -39,7 +38,8 @@ class Login:
     def verify(self, piv: Session) -> None:
         """Ask for the tries that are left, and only then send the PIN."""
         self._piv, self._tries_left = piv, piv.tries_left(self._reference)
-        if not self._has_pin and (pad := piv.connection.pin_pad()) is not None:
+        pad = piv.connection.pin_pad
+        if pad is not None and self._guard.prefers_pin_pad(self._tries_left):
             self._guard.allow_pin_pad(self._tries_left)
             status = piv.verify_on_pad(self._reference, pad)
             if status in _PAD_OUTCOMES:

@@ -31,7 +31,7 @@ class PivUri:
 
 def parse_uri(uri: str) -> PivUri:
     """No error repeats any of the URI, where someone may have put a PIN."""
-    scheme, colon, path = uri.partition(":")
+    scheme, colon, path = uri.strip().partition(":")
     if scheme.lower() != "piv" or not colon:
         raise _bad("does not start with piv:")
     if "pin-value" in path.lower() or "pin=" in path.lower():
@@ -52,4 +52,4 @@ def parse_uri(uri: str) -> PivUri:
 
 
 def _bad(problem: str, hint: str = "write it like piv: or piv:slot=9c;reader=Yubi") -> UsageError:
-    return UsageError("bad-uri", f"the piv: URI {problem}", hint)
+    return UsageError("bad-key-uri", f"the piv: URI {problem}", hint)

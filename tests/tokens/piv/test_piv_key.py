@@ -11,7 +11,6 @@ from smartcard import scard
 from hsmsign.asn1.der import element
 from hsmsign.crypto import algorithms, digests
 from hsmsign.crypto.algorithms import Algorithm
-from hsmsign.crypto.public_key import PublicKey
 from hsmsign.errors import Error
 from hsmsign.testing import Pki
 from hsmsign.testing.piv_card import PivCard
@@ -33,7 +32,7 @@ def pki(tmp_path_factory):
 
 
 def signs(key, algorithm=ECDSA):
-    return PublicKey(key.public_key).verifies(key.sign(b"text", algorithm), b"text", algorithm)
+    return key.public_key.verifies(key.sign(b"text", algorithm), b"text", algorithm)
 
 
 @contextmanager
@@ -88,7 +87,7 @@ def test_the_pin_is_sent_as_often_as_the_slot_needs_and_asked_for_once(reader, s
 def test_non_repudiation_outranks_the_slot(reader, pki):
     login = pki.key(key_usage=["digital_signature"])
     lay(reader, card_with({0x9C: login, 0x9D: holder().keys["ecdsa"]}))
-    with open_piv_key() as key:
+    with open_piv_key(pin=PIN) as key:
         assert key.uri == f"piv:slot=9d;serial={reader.card().guid.hex()}"
 
 
@@ -346,6 +345,15 @@ def test_a_keypad_takes_the_pin_and_the_last_try_still_needs_consent(reader, key
     assert (keypad, reader.card().tries_left) == ([PIN], 1)
 
 
+def test_a_callback_chooses_between_the_keypad_and_a_pin_of_its_own(reader, keypad):
+    keypad += [PIN]
+    for answer in (PIN, ""):
+        assert keypad == [PIN]
+        with open_piv_key("piv:9a", pin=lambda request, a=answer: request.pin_pad and a) as key:
+            assert signs(key, RSA)
+    assert not keypad
+
+
 def test_without_a_keypad_a_missing_pin_is_reported(reader):
-    with open_piv_key() as key, fails("pin-missing"):
-        signs(key)
+    with fails("pin-missing"):
+        open_piv_key()

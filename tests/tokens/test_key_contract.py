@@ -1,0 +1,193 @@
+"""What every key must do, on every token stack that can be run without hardware."""
+
+# ruff: noqa: F811 - the reader fixture is imported
+import os
+import pickle
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import partial
+
+import pytest
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, padding
+
+from hsmsign.crypto import algorithms, digests
+from hsmsign.crypto.algorithms import Algorithm
+from hsmsign.errors import Error, PinError, TokenError, UsageError
+from hsmsign.tokens.opening import open_key
+from tests.support import stacks, stacks_card
+from tests.support.stacks import PIN, WRONG_PIN, holder
+from tests.support.stacks_card import reader  # noqa: F401
+
+STACKS = {
+    **{f"softhsm-{path.stem}": partial(stacks.softhsm, path) for path in stacks.PROFILES},
+    "p11-kit": stacks.p11_kit,
+    "nss": stacks.nss,
+    "tpm2": stacks.tpm2,
+    "opensc": lambda: nullcontext(stacks_card.opensc()),
+    "piv": lambda: nullcontext(stacks_card.piv()),
+}
+ON_THE_CARD = ("opensc", "piv")
+KINDS = ("rsa", "ecdsa")
+
+
+def by_every_scheme(digest):
+    pss = algorithms.pss(digests.named(digest))
+    return Algorithm("rsa-pkcs1", digest), pss, Algorithm("ecdsa", digest)
+
+
+USUAL = by_every_scheme("sha256")
+
+
+def grouped(name):
+    return pytest.param(
+        name, marks=pytest.mark.xdist_group("card" if name in ON_THE_CARD else name)
+    )
+
+
+@pytest.fixture(scope="module", params=map(grouped, STACKS))
+def running(request):
+    with STACKS[request.param]() as stack:
+        yield stack
+
+
+@pytest.fixture
+def stack(running, request, monkeypatch):
+    for name, value in running.environment.items():
+        monkeypatch.setenv(name, value)
+    if running.name in ON_THE_CARD:
+        request.getfixturevalue("reader")
+    return running
+
+
+def check(key, data=b"text", algorithm=None):
+    """Sign, and have `cryptography` judge by the public key that went onto the token."""
+    algorithm = algorithm or next(filter(key.supports, USUAL))
+    signature = key.sign(data, algorithm)
+    assert isinstance(signature, bytes)
+    digest = getattr(hashes, algorithm.digest.upper().replace("-", "_"))()
+    how = {
+        "ecdsa": (ec.ECDSA(digest),),
+        "rsa-pkcs1": (padding.PKCS1v15(), digest),
+        "rsa-pss": (padding.PSS(padding.MGF1(digest), digest.digest_size), digest),
+    }
+    kind = algorithm.scheme.partition("-")[0]
+    holder().keys[kind].certificate.public_key().verify(signature, data, *how[algorithm.scheme])
+
+
+def test_softhsm_has_profiles():
+    assert stacks.PROFILES
+
+
+def test_a_key_has_its_certificate_and_signs_data_of_any_length(stack):
+    for kind in stack.kinds:
+        with stack.open(kind) as key:
+            assert key.certificate.der == holder().keys[kind].certificate_der
+            for data in (b"", b"text", os.urandom(70_000)):
+                check(key, data)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_algorithm_works_or_is_refused_in_so_many_words(stack, kind):
+    with stack.open(kind) as key:
+        for digest in ("sha256", "sha384", "sha512", "sha3-256"):
+            for algorithm in by_every_scheme(digest):
+                if key.supports(algorithm):
+                    check(key, algorithm=algorithm)
+                    continue
+                with pytest.raises(TokenError) as caught:
+                    key.sign(b"text", algorithm)
+                assert caught.value.code == "algorithm-unsupported"
+        assert any(map(key.supports, USUAL)) == (kind in stack.kinds)
+
+
+def test_a_keys_uri_opens_it_again_and_holds_no_pin(stack):
+    with stack.open() as key:
+        assert PIN not in key.uri + repr(key)
+        with pytest.raises(TypeError):
+            pickle.dumps(key)
+    with open_key(key.uri, pin=PIN, **stack.options) as again:
+        check(again)
+
+
+def test_a_callback_is_asked_once(stack):
+    requests = []
+    with stack.open(pin=lambda request: requests.append(request) or PIN) as key:
+        for _ in range(3):
+            check(key)
+    assert len(requests) == 1
+
+
+def test_a_missing_pin_is_reported(stack):
+    with pytest.raises(PinError) as caught:
+        stack.open(pin=None)
+    assert caught.value.code == "pin-missing"
+
+
+def test_a_wrong_pin_is_sent_once_and_the_right_one_still_works(stack):
+    # Each stack gets a PIN of its own, because the guard remembers them by token.
+    wrong = WRONG_PIN + str(list(STACKS).index(stack.name))
+    for code in ("pin-refused", "pin-refused-before", "pin-refused-before", "pin-refused-before"):
+        with pytest.raises(PinError) as caught:
+            stack.open(pin=wrong)
+        assert caught.value.code == code
+        assert wrong not in f"{caught.value.message} {caught.value.hint}"
+    with stack.open() as key:
+        check(key)
+
+
+def test_another_keys_certificate_is_refused(stack):
+    with pytest.raises(Error) as caught:
+        stack.open("rsa", certificate=holder().keys["ecdsa"].certificate)
+    assert caught.value.code == "certificate-mismatch"
+
+
+def test_closing_one_key_leaves_the_other_working(stack):
+    with stack.open("rsa") as first, stack.open() as second:
+        check(first)
+        check(second)
+        check(first)
+        first.close()
+        check(second)
+        with pytest.raises(UsageError) as caught:
+            check(first)
+        assert caught.value.code == "key-closed"
+
+
+def test_threads_share_two_keys(stack):
+    with stack.open("rsa") as first, stack.open() as second, ThreadPoolExecutor(8) as pool:
+        keys = [first, second, second, second] * 6
+        for done in [pool.submit(check, key, os.urandom(8)) for key in keys]:
+            done.result()
+
+
+def report_from_child(key, pipe):
+    try:
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.alarm(20)
+        with key:
+            check(key)
+        os.write(pipe, b"signed")
+    except BaseException as failure:
+        os.write(pipe, getattr(failure, "code", repr(failure)).encode())
+    finally:
+        os._exit(0)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_child_and_its_parent_both_sign(stack):
+    with stack.open() as key:
+        check(key)
+        ours, theirs = os.pipe()
+        if (child := os.fork()) == 0:
+            report_from_child(key, theirs)
+        os.close(theirs)
+        with os.fdopen(ours) as report:
+            try:
+                check(key)
+            finally:
+                os.waitpid(child, 0)
+            # The TPM module talks D-Bus through GLib, which no forked child can use.
+            assert report.read() == ("module-not-fork-safe" if stack.name == "tpm2" else "signed")
+        check(key)
