@@ -100,16 +100,15 @@ class TrustedLists:
 
     def warnings(self, at: datetime) -> list[tuple[str, str]]:
         """The code and message for lists that are missing, or that had lapsed at `at`."""
-        advice = "run `hsmsign trust update`"
         if not self.editions:
-            return [("trusted-lists-missing", f"no EU trusted lists are stored: {advice}")]
+            return [("trusted-lists-missing", "no EU trusted lists are stored")]
         lapsed = sorted(country for country, edition in self.editions.items() if edition.lapsed(at))
         problems = (
             ("trusted-lists-missing", "are missing", self.missing),
             ("trusted-lists-old", "have lapsed", lapsed),
         )
         return [
-            (code, f"these trusted lists {problem}: {', '.join(countries)}; {advice}")
+            (code, f"these trusted lists {problem}: {', '.join(countries)}")
             for code, problem, countries in problems
             if countries
         ]

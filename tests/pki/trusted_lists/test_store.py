@@ -91,7 +91,7 @@ def test_missing_and_old_lists_are_warned_of(europe):
     europe.update()
     (missing, absent), (old, lapsed) = TrustedLists.load().warnings(NOW + 2 * DAY)
     assert (missing, old) == ("trusted-lists-missing", "trusted-lists-old")
-    assert ": BE;" in absent and ": AT;" in lapsed
+    assert absent.endswith(": BE") and lapsed.endswith(": AT")
     assert len(TrustedLists.load().warnings(NOW)) == 1
 
 
