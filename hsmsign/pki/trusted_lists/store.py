@@ -92,6 +92,14 @@ class TrustedLists:
             if any((listed.subject, listed.key.der) == identity for listed in service.certificates)
         ]
 
+    def same_provider(self, one: Cert, other: Cert) -> bool:
+        """Whether one provider runs a listed service under each of these certificates."""
+        ones, others = (
+            {(service.country, service.provider_names) for service in self.services_of(certificate)}
+            for certificate in (one, other)
+        )
+        return not ones.isdisjoint(others)
+
     def services_in(self, country: str) -> list[Service]:
         return [_service(line) for line in self._lines_of(country)]
 

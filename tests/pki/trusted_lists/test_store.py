@@ -6,7 +6,7 @@ import pytest
 from cryptography import x509
 
 from hsmsign.asn1 import der
-from hsmsign.crypto.loading import load_certificate
+from hsmsign.crypto.loading import load_certificate, load_certificates
 from hsmsign.crypto.names import Name
 from hsmsign.errors import FileError
 from hsmsign.pki.anchors import Purpose
@@ -85,6 +85,14 @@ def test_a_name_is_found_in_any_case_and_string_type(europe, pki):
     assert (found(b" TEST  ca"), found(b"TestCA")) == (1, 0)
 
 
+def test_a_responder_belongs_to_its_own_provider(europe, pki):
+    own, foreign = pki.key("Own").certificate, pki.key("Foreign").certificate
+    europe.publish("BE", service(foreign, "Certstatus/OCSP"))
+    lists = europe.listing(service(pki.ca.certificate), service(own, "Certstatus/OCSP"))
+    ca, *others = load_certificates([pki.ca.certificate, own, foreign, pki.root.certificate])
+    assert [lists.same_provider(other, ca) for other in others] == [True, False, False]
+
+
 def test_missing_and_old_lists_are_warned_of(europe):
     del europe.site.pages["/BE"]
     europe.publish("AT", next_update=NOW + DAY)
@@ -109,7 +117,7 @@ def test_using_the_lists_needs_no_xml_library(europe, pki):
     code = f"""
 import sys
 sys.modules.update(lxml=None, signxml=None)
-from hsmsign.crypto.loading import load_certificate
+from hsmsign.crypto.loading import load_certificate, load_certificates
 from hsmsign.pki.trusted_lists.update import TrustedLists
 import hsmsign.validation.qualification
 print(len(TrustedLists.load().services_of(load_certificate({str(pki.root_path)!r})[0])))
