@@ -68,7 +68,7 @@ class KeyChoice:
             signature_pin = os.environ.get("HSMSIGN_SIGNATURE_PIN") or None
 
         def open_one(uri: str | None, **token: Any) -> "TokenKey":
-            if not (for_signing or self.cert) and len(listed := self._listed(uri)) > 1:
+            if not (for_signing or self.cert) and len(listed := list(self._listed(uri))) > 1:
                 hint = "pass one of their URIs with --key"
                 raise UsageError(
                     "key-ambiguous", f"{len(listed)} keys fit", hint, candidates=listed

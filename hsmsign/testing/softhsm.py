@@ -1,5 +1,6 @@
 """A SoftHSM2 token in a folder of its own, which can't see the user's tokens."""
 
+import ctypes
 import os
 import shutil
 import subprocess
@@ -9,7 +10,6 @@ from pathlib import Path
 from hsmsign import files
 from hsmsign.errors import FileError, TokenError
 from hsmsign.tokens.pkcs11 import discovery, module
-from hsmsign.tokens.pkcs11.cryptoki import Cryptoki
 
 _INSTALL = "sudo apt-get install softhsm2 (or: sudo dnf install softhsm; brew install softhsm)"
 _SECURITY_OFFICER_PIN = "87654321"
@@ -66,7 +66,7 @@ def _own_copy(library: str, folder: Path) -> str:
         return library
     shutil.copy(library, copy)
     try:
-        Cryptoki(str(copy))
+        ctypes.CDLL(str(copy))
     except OSError:  # a folder that is mounted noexec; stores must then take turns
         copy.unlink()
         return library

@@ -12,7 +12,7 @@ from ctypes import byref, c_char, c_char_p, c_ubyte, c_ulong, c_void_p
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-from pkcs11 import PKCS11Error
+from pkcs11 import PKCS11Error, _pkcs11
 
 from hsmsign.errors import TokenError
 from hsmsign.limits import KEY_BITS
@@ -182,13 +182,24 @@ class Output:
 
 
 class Cryptoki:
-    """A module's function table. Raises OSError or AttributeError if the file has none."""
+    """A loaded module: `library` is the binding's view of it, and the methods are ours.
+
+    All use of the binding's private parts is in this constructor.
+    """
 
     def __init__(self, path: str) -> None:
-        self._library = ctypes.CDLL(path)
-        table = ctypes.POINTER(_FunctionList)()
-        self._library.C_GetFunctionList.restype = c_ulong
-        if self._library.C_GetFunctionList(byref(table)) or not table:
+        self._loaded = ctypes.CDLL(path)
+        if not hasattr(self._loaded, "C_GetFunctionList"):
+            raise OSError("it is not a PKCS#11 module")
+        binding: Any = _pkcs11
+        if binding.HasFuncList.__basicsize__ != object.__basicsize__ + 3 * ctypes.sizeof(c_void_p):
+            raise OSError("this version of python-pkcs11 is not supported")
+        # Made without __init__, which would initialise the module.
+        self.library = binding.lib.__new__(binding.lib, path)
+        # p11-kit makes a new instance for each C_GetFunctionList, so the binding's table is
+        # shared: it is the first field of that object.
+        table = ctypes.POINTER(_FunctionList).from_address(id(self.library) + object.__basicsize__)
+        if not table:
             raise OSError("it gives no function list")
 
         def function(position: int, *arguments: Any) -> Any:

@@ -6,13 +6,12 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
-from pkcs11 import PKCS11Error, _pkcs11
+from pkcs11 import PKCS11Error
 
 from hsmsign.errors import TokenError, UsageError
 from hsmsign.tokens.pkcs11 import architecture
-from hsmsign.tokens.pkcs11.cryptoki import CKR, CallFailed, Cryptoki, token_error
+from hsmsign.tokens.pkcs11.cryptoki import CKR, CallFailed, Cryptoki, LibraryInfo, token_error
 from hsmsign.tokens.pkcs11.discovery import Location
 
 environments: dict[str, Mapping[str, str]] = {}
@@ -21,6 +20,8 @@ environments: dict[str, Mapping[str, str]] = {}
 _modules: dict[str, "Module"] = {}
 _registry = threading.RLock()
 _environment_lock = threading.Lock()
+# In a child, tpm2-pkcs11 flushes its parent's objects from the TPM, then hangs in GLib.
+_NOT_FORK_SAFE = frozenset({"tpm2-software.github.io"})
 _PATIENCE = 2.0  # seconds that a fork or the interpreter's exit waits for calls in flight
 
 
@@ -85,11 +86,11 @@ class Module:
         self.path = path
         try:
             self.calls = Cryptoki(path)
-            # Made without __init__, which would initialise the module a second time.
-            self.library: Any = _pkcs11.lib.__new__(_pkcs11.lib, path)  # type: ignore[call-arg]
-        except (OSError, AttributeError, ValueError, PKCS11Error) as cause:
+        except (OSError, ValueError, PKCS11Error) as cause:
             raise _unloadable(path, cause) from None
         self.gate = Gate()
+        self.info = LibraryInfo("", "", "")
+        self.inherited = False
         self.epoch: object | None = None
         self._init_args: str | None = None
         self._users = 0
@@ -131,6 +132,12 @@ class Module:
             self._start()
 
     def _start(self) -> None:
+        if self.inherited and self.info.manufacturer in _NOT_FORK_SAFE:
+            raise TokenError(
+                "module-not-fork-safe",
+                f"the module {self.path} was used before this process forked, and can't go on",
+                'open keys only after the fork, or start workers with the "spawn" method',
+            )
         try:
             with _environment(environments.get(self.path, {})):
                 self.gate.parallel = self._initialize()
@@ -213,8 +220,6 @@ def _unloadable(path: str, cause: Exception) -> TokenError:
             f"the module {path} is built for {' and '.join(theirs)}, and this Python for {ours[0]}",
             f"install the {ours[0]} build of the module",
         )
-    if isinstance(cause, AttributeError):
-        return TokenError("module-unloadable", f"{path} is not a PKCS#11 module", hint)
     reason = str(cause).removeprefix(f"{path}: ")
     return TokenError("module-unloadable", f"can't load the module {path}: {reason}", hint)
 
@@ -237,6 +242,7 @@ def _in_child() -> None:
     _registry, _environment_lock = threading.RLock(), threading.Lock()
     for module in _modules.values():
         module.gate, module.epoch = Gate(), None
+        module.inherited = bool(module.info.version)
 
 
 @atexit.register

@@ -63,7 +63,7 @@ class Token:
 def present(module: Module, failures: list[PKCS11Error] | None = None) -> list[Token]:
     """The initialised tokens. A slot that fails spoils no other. Call it inside the gate."""
     tokens = []
-    for slot in module.library.get_slots(token_present=True):
+    for slot in module.calls.library.get_slots(token_present=True):
         try:
             token = _token(module, slot)
         except PKCS11Error as failure:
