@@ -1,0 +1,53 @@
+"""Fixtures and checks for tests on SoftHSM."""
+
+from contextlib import contextmanager
+
+import pytest
+
+from hsmsign.crypto.public_key import PublicKey
+from hsmsign.errors import Error
+from hsmsign.testing import Sandbox
+from hsmsign.tokens import enrolment
+from hsmsign.tokens.pkcs11.mechanisms import usual_algorithms
+from tests.support import shim as shims
+
+_built = []
+
+
+@pytest.fixture
+def box(tmp_path, monkeypatch):
+    """A sandbox with one P-256 key, which discovery finds. HSMSIGN_PIN is not set."""
+    with Sandbox(tmp_path / "box") as sandbox:
+        for name, value in sandbox.softhsm.env.items():
+            monkeypatch.setenv(name, value)
+        yield sandbox
+
+
+@pytest.fixture
+def shim(box, tmp_path_factory):
+    if not _built:
+        _built.append(shims.build(tmp_path_factory.mktemp("shim")))
+    return shims.Shim(_built[0], box)
+
+
+def signs(key, algorithm=None):
+    """Whether the key makes a signature that its certificate, or else its public key, accepts."""
+    from hsmsign.crypto.x509 import parse_certificate
+
+    held = key.certificate
+    public = parse_certificate(held.der).key if held else PublicKey(key.public_key)
+    algorithm = algorithm or usual_algorithms(public)[0]
+    return public.verifies(key.sign(b"text", algorithm), b"text", algorithm)
+
+
+def failure(job, *arguments, **options):
+    with pytest.raises(Error) as caught:
+        job(*arguments, **options)
+    return caught.value
+
+
+@contextmanager
+def editing(sandbox):
+    """The token's contents in a writable session. `stored._native` is the binding's object."""
+    with sandbox.open_key() as key, enrolment._writing(key.access.connection, "edit") as contents:
+        yield contents

@@ -1,0 +1,3 @@
+from tests.support.tokens import box, shim
+
+__all__ = ["box", "shim"]
