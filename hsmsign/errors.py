@@ -20,6 +20,17 @@ class Error(Exception):
         return type(self), (self.code, self.message, self.hint), self.__dict__
 
 
+def internal(cause: Exception) -> Error:
+    """A bug of ours, as an error that a batch can report and go on from."""
+    error = Error(
+        "internal",
+        f"internal error: {type(cause).__name__}: {str(cause)[:200]}",
+        "this is a bug in hsmsign; please report it, with the output under HSMSIGN_DEBUG=1",
+    )
+    error.__cause__ = cause
+    return error
+
+
 class RefusedError(Error):
     """The job would damage a signature, or build on one that does not hold."""
 
@@ -80,3 +91,5 @@ class ServiceError(Error):
     exit_status = 6
     signature: bytes | None = None
     kept: str | None = None
+    resume: tuple[str, ...] = ()
+    """The arguments of the `hsmsign` command that finishes the job from `kept`."""

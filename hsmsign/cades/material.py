@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from hsmsign.asn1 import der, oids, tlv
-from hsmsign.cades.stamps import Stamp
+from hsmsign.cades.stamps import legacy_stamps
 from hsmsign.cms.signed_data import OTHER_REVOCATION_TAG, SignedData, readable_certificates
 from hsmsign.cms.signer_info import SignerInfo
 from hsmsign.cms.timestamp import TimeStampToken
@@ -30,20 +30,20 @@ class Material:
     def add_signed_data(self, signed: SignedData, holders: Holders) -> None:
         self.add_certificates(signed.certificates)
         for choice in signed.revocation_choices:
-            self.add_revocation(_chosen(choice), (choice, *holders))
+            self.add_revocation(chosen(choice), (choice, *holders))
 
     def add_token(self, token: TimeStampToken, holders: Holders) -> None:
         self.add_signed_data(token.signed, holders)
         self.add_attributes(token.signer, holders)
 
-    def add_stamps(self, stamps: Iterable[Stamp], holders: Holders) -> None:
-        for stamp in stamps:
+    def add_legacy_tokens(self, signer: SignerInfo, holders: Holders) -> None:
+        """Tokens that we don't evaluate can still carry validation data (EN 319 122-1, 5.5.3)."""
+        for stamp in legacy_stamps(signer):
             self.add_token(stamp.token, (stamp.value, *holders))
 
     def add_attributes(self, signer: SignerInfo, holders: Holders) -> None:
         for value in signer.unsigned.values(oids.CERTIFICATE_VALUES):
-            with suppress(ValueError):
-                self.add_certificates(readable_certificates([c.raw for c in value.children()]))
+            self.add_certificates(listed_certificates(value))
         for value in signer.unsigned.values(oids.REVOCATION_VALUES):
             self.add_revocation(listed_revocation_values(value), (value.raw, *holders))
         for value in signer.unsigned.values(oids.LONG_TERM_VALIDATION):
@@ -51,7 +51,7 @@ class Material:
                 certificates, choices = long_term_extras(value)
                 self.add_certificates(readable_certificates(certificates))
                 for choice in choices:
-                    self.add_revocation(_chosen(choice), (value.raw, *holders))
+                    self.add_revocation(chosen(choice), (value.raw, *holders))
 
     def add_certificates(self, certificates: Iterable[Cert]) -> None:
         self.certificates.update(dict.fromkeys(certificates))
@@ -102,6 +102,13 @@ def revocation_values(values: Iterable[RevocationData]) -> bytes:
     )
 
 
+def listed_certificates(value: tlv.Node) -> list[Cert]:
+    try:
+        return readable_certificates([member.raw for member in value.children()])
+    except ValueError:
+        return []
+
+
 def listed_revocation_values(value: tlv.Node) -> Iterator[bytes]:
     for field in value.fields():
         members = field.inner().fields()
@@ -121,7 +128,7 @@ def long_term_extras(value: tlv.Node) -> tuple[list[bytes], list[bytes]]:
     return [node.raw for node in certificates or ()], [node.raw for node in choices or ()]
 
 
-def _chosen(choice: bytes) -> Iterator[bytes]:
+def chosen(choice: bytes) -> Iterator[bytes]:
     if choice[0] == OTHER_REVOCATION_TAG:
         yield tlv.read(choice).children(at_least=2)[1].raw
     else:

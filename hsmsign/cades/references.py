@@ -1,6 +1,6 @@
 """References to validation data (EN 319 122-1, A.1.1 to A.1.4): written, and matched to values."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from hsmsign.asn1 import der, oids, tlv
@@ -26,15 +26,17 @@ def certificate_references(certificates: Iterable[Cert], digest: Digest, named: 
 
 
 def revocation_references(
-    groups: Iterable[Sequence[RevocationData]], digest: Digest, *, basic: bool
+    groups: Iterable[Sequence[RevocationData]], digest: Digest, basic: Container[RevocationData]
 ) -> bytes:
     """One CrlOcspRef for each certificate. An answer is hashed in the form in which it is stored:
-    as a BasicOCSPResponse when `basic`, else whole.
+    as a BasicOCSPResponse when it is in `basic`, else whole.
     """
     references = []
     for group in groups:
         crls = [_crl_id(data, digest) for data in group if isinstance(data, Crl)]
-        answers = [_ocsp_id(data, digest, basic) for data in group if isinstance(data, OcspAnswer)]
+        answers = [
+            _ocsp_id(data, digest, data in basic) for data in group if isinstance(data, OcspAnswer)
+        ]
         lists = enumerate((crls, answers))
         fields = (der.explicit(n, der.sequence(der.sequence(*ids))) for n, ids in lists if ids)
         references.append(der.sequence(*fields))

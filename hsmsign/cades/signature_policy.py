@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass
 
-from hsmsign.asn1 import der, oids, tlv
+from hsmsign.asn1 import oids, tlv
 from hsmsign.cms.signer_info import SignerInfo
 from hsmsign.crypto import algorithms
 from hsmsign.crypto.digests import Digest
@@ -72,11 +72,6 @@ def policy_oid(document: bytes) -> str | None:
     """The identifier that an ASN.1 policy gives itself."""
     fields = _asn1_policy(document)
     return fields[1].inner().oid() if fields else None
-
-
-def specification(name: str) -> bytes:
-    """SPDocSpecification: an OID or a URI."""
-    return der.oid(name) if der.is_oid(name) else der.ia5(name)
 
 
 def _hashed_forms(document: bytes) -> list[bytes]:

@@ -1,12 +1,13 @@
 """The time-stamps of a signer, and whether each imprint fits what it claims to cover."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from hsmsign.asn1 import oids, tlv
 from hsmsign.cades import imprints
-from hsmsign.cades.attributes import EVIDENCE_RECORDS, STAMP_KINDS, TYPES
+from hsmsign.cades.attributes import EVIDENCE_RECORDS, NOT_EVALUATED, STAMP_KINDS, TYPES
 from hsmsign.cades.hash_index import HashIndex, Indexer
 from hsmsign.cms import splicing
 from hsmsign.cms.content import Content
@@ -59,6 +60,17 @@ def stamps_of(signer: SignerInfo) -> tuple[list[Stamp], list[str]]:
                 unreadable.append(oid)
     stamps.sort(key=lambda stamp: (stamp.token.time, stamp.kind in ARCHIVE_KINDS, _depth(stamp)))
     return stamps, unreadable
+
+
+def legacy_stamps(signer: SignerInfo) -> list[Stamp]:
+    """The tokens in the first archive-time-stamp and in long-term-validation."""
+    found = []
+    for oid in NOT_EVALUATED:
+        for value in signer.unsigned.values(oid):
+            with suppress(ValueError):
+                inside = value.fields(2)[1].inner() if oid == oids.LONG_TERM_VALIDATION else value
+                found.append(Stamp("legacy", oid, value.raw, read_token(inside)))
+    return found
 
 
 def _depth(stamp: Stamp) -> int:
@@ -121,7 +133,7 @@ class Imprints:
         values = self._indexer.covered(index)
         value = self._content.digest(digest) if self._content else None
         if value is None:
-            return Coverage(None)
+            return Coverage(None, values)
         imprint = digest.of(imprints.archive_input(self._signed, self._signer, value, index.der))
         return Coverage(imprint == stamp.token.imprint, values, (index.digest,))
 

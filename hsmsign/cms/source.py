@@ -2,7 +2,8 @@
 
 import os
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO, Self, TypeAlias
 
@@ -13,6 +14,9 @@ Input: TypeAlias = "bytes | bytearray | memoryview | files.StrPath | BinaryIO"
 
 BLOCK = 1 << 18
 _HELD_IN_MEMORY = 1 << 18
+
+OBSERVER: ContextVar[Callable[[int, int], None] | None] = ContextVar("observer", default=None)
+"""Told the offset and the size as a large source is read: for a progress bar."""
 
 
 class Source:
@@ -45,6 +49,8 @@ class Source:
         stop = self.size if stop is None else stop
         for offset in range(start, stop, BLOCK):
             yield self.read(offset, min(BLOCK, stop - offset))
+            if self.size > BLOCK and (observe := OBSERVER.get()):
+                observe(offset, self.size)
         self.check_unchanged()
 
     def find(self, needle: bytes, start: int = 0) -> int:

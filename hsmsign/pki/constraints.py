@@ -6,6 +6,7 @@ fields that constraints depend on. A slip in any other field, or a key that it h
 then can't trip it.
 """
 
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Any
@@ -95,7 +96,7 @@ def _extension(oid: str, extension: Extension) -> bytes:
 def _checked(outlines: tuple[bytes, ...]) -> str | None:
     from asn1crypto.x509 import Certificate
     from pyhanko_certvalidator import ValidationContext, policy_decl
-    from pyhanko_certvalidator.authority import CertTrustAnchor
+    from pyhanko_certvalidator.authority import CertTrustAnchor, derive_quals_from_cert
     from pyhanko_certvalidator.errors import PathError, ValidationError
     from pyhanko_certvalidator.path import ValidationPath
     from pyhanko_certvalidator.sig_validate import SignatureValidator
@@ -106,7 +107,9 @@ def _checked(outlines: tuple[bytes, ...]) -> str | None:
             """The search for the path verified each signature over the original bytes."""
 
     leaf, *between, root = map(Certificate.load, outlines)
-    anchor = CertTrustAnchor(root, derive_default_quals_from_cert=True)
+    # The library fails on an anchor that limits one of its two path lengths and not the other.
+    limits = replace(derive_quals_from_cert(root), max_aa_path_length=len(outlines))
+    anchor = CertTrustAnchor(root, limits)
     context = ValidationContext(
         trust_roots=[anchor],  # never its default, which is the system's store
         moment=_MOMENT,

@@ -105,7 +105,8 @@ def _vouch(run: Run, root: Cert, certificate: Cert, moment: datetime) -> Outcome
 
 
 def _usefulness(chain: Chain) -> int:
-    return _USEFULNESS.index(chain.outcome.sub_indication or "")
+    found = chain.outcome.sub_indication
+    return _USEFULNESS.index(found) if found in _USEFULNESS else 0
 
 
 def _judged(run: Run, path: Path, moment: datetime, used_at: datetime, signer: bool) -> Chain:

@@ -71,6 +71,7 @@ def gather(
     material.add_signed_data(signed, holders)
     for facts in everyone:
         material.add_attributes(facts.signer, facts.holders)
+        material.add_legacy_tokens(facts.signer, facts.holders)
         for stamp in facts.stamps:
             material.add_certificates(stamp.token.signed.certificates)
     if content:

@@ -23,13 +23,13 @@ from hsmsign.validation.report import Deadline
 
 
 class Run:
-    """`since` is a time.monotonic() value; nothing fetched before it is used."""
+    """`since` is a time.monotonic() value; it replaces the usual rule on what is reused."""
 
     def __init__(self, policy: Policy, since: float | None = None) -> None:
         self.policy = policy
         self._now = policy.clock()
         self._started = time.monotonic()
-        self._since = self._started - REUSE_SECONDS if since is None else since
+        self._since = since
         self.at = policy.at or self._now
         self.horizon = max(self.at, self._now) + times.SKEW
         """Nothing can have been issued after this."""
@@ -86,9 +86,10 @@ class Run:
 
     def since(self, moment: datetime | None = None) -> float:
         """How recently an answer must have been fetched to speak of the proven time `moment`."""
-        if moment is None or moment >= self.at:
+        if self._since is not None:
             return self._since
-        return max(self._since, self._started - max((self._now - moment).total_seconds(), 0))
+        age = REUSE_SECONDS if moment is None else (self._now - moment).total_seconds()
+        return self._started - min(max(age, 0), REUSE_SECONDS)
 
     def judge_algorithms(
         self,

@@ -11,6 +11,7 @@ from hsmsign.cades.stamps import Stamp
 from hsmsign.cms.signer_info import SignerInfo
 from hsmsign.crypto.x509 import Cert
 from hsmsign.pki.anchors import Purpose
+from hsmsign.pki.paths import usable_key
 from hsmsign.times import SKEW, readable
 from hsmsign.validation import certificates, claims
 from hsmsign.validation.certificates import Chain
@@ -196,7 +197,7 @@ def _check_algorithms(
         )
         outcome.warn("digests-differ", message, "a stricter receiver may refuse this")
     digests = dict.fromkeys((digest, algorithm.digest))
-    key = certificate.key if certificate else None
+    key = usable_key(certificate, run.pool) if certificate else None
     run.judge_algorithms(outcome, "the signature", best_time, digests, key)
     return f"{algorithm}, {key}" if key and algorithm.digest else str(algorithm)
 

@@ -113,6 +113,9 @@ class Testimony:
         trusted = any(
             a.certificate == responder and a.trusted_at(answer.produced_at) for a in anchors
         )
+        if trusted and run.policy.lists and responder not in run.policy.known:
+            # A trusted list vouches for a responder only as to its own provider's CAs.
+            trusted = run.policy.lists.same_provider(responder, issuer.root)
         authorised = x509.OCSP_SIGNING in responder.purposes and responder.may_sign
         if not authorised or not (trusted or issuer.certificate.issued(responder)):
             return None

@@ -1,11 +1,12 @@
 """The validator: built once with a policy, then used for any number of files and threads."""
 
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime, timedelta
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
-from hsmsign import files, times
+from hsmsign import files, times, workers
 from hsmsign.asn1 import der
 from hsmsign.cms.content import Content
 from hsmsign.cms.envelope import layers, open_envelope
@@ -21,7 +22,7 @@ from hsmsign.crypto.loading import (
 )
 from hsmsign.crypto.names import Name
 from hsmsign.crypto.x509 import TIME_STAMPING
-from hsmsign.errors import FileError, UsageError
+from hsmsign.errors import Error, FileError, UsageError
 from hsmsign.limits import CRL_BYTES
 from hsmsign.pki.anchors import GivenAnchors, Purpose, TrustSource
 from hsmsign.pki.crl import Crl
@@ -33,6 +34,9 @@ from hsmsign.validation.file import Examined, examine, policy_notes
 from hsmsign.validation.policy import REVOCATION_MODES, Policy
 from hsmsign.validation.report import CertificateReport, Indication, Report
 from hsmsign.validation.run import Run
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
 
 
 class Validator:
@@ -102,6 +106,7 @@ class Validator:
         for crl in given_crls:
             by_issuer.setdefault(crl.issuer, []).append(crl)
         known = [*others, *anchors, *tsa_anchors]
+        self._identity = os.urandom(16)
         self._http = Http(allow_hosts)
         self._policy = Policy(
             trust=tuple(sources),
@@ -121,7 +126,7 @@ class Validator:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (self._arguments,)
+        return _rebuilt, (self._identity, self._arguments)
 
     def verify(
         self,
@@ -139,6 +144,16 @@ class Validator:
     def verify_file(self, path: files.StrPath, content: "Input | None" = None) -> Report:
         """Validate a file of any size. A detached X.p7s finds X by itself."""
         return self.verify(path, content)
+
+    def verify_files(
+        self, paths: Iterable[files.StrPath], *, jobs: int = 1, executor: "Executor | None" = None
+    ) -> Iterator[tuple[files.StrPath, Report | Error]]:
+        """Each path, in order, with its report or the error that kept it from having one.
+
+        With `jobs` above 1, a batch that turns out long moves to that many processes. Any
+        `executor` can take the work instead, if it sees the same files.
+        """
+        return workers.spread(self.verify_file, paths, jobs=jobs, executor=executor)
 
     def extract(
         self,
@@ -210,5 +225,13 @@ def _write(
         file.writelines(document.chunks())
 
 
-def _rebuilt(arguments: dict[str, Any]) -> Validator:
-    return Validator(**arguments)
+_in_this_worker: dict[bytes, Validator] = {}
+
+
+def _rebuilt(identity: bytes, arguments: dict[str, Any]) -> Validator:
+    """A worker builds a validator once for all its tasks, and so fetches each CRL once."""
+    validator = _in_this_worker.get(identity)
+    if validator is None:
+        _in_this_worker.clear()
+        validator = _in_this_worker[identity] = Validator(**arguments)
+    return validator

@@ -1,0 +1,151 @@
+"""The TOML config file: defaults, profiles, time-stamp services and algorithm end dates."""
+
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hsmsign import files, text
+from hsmsign.errors import UsageError
+
+VERSION = 1
+
+# An option that could overwrite a file or lock a card must be typed each time, and is not here.
+_TEXT = """key module-args level digest format tsa-policy tsa-rate revocation grace mime-type
+content-hint commitment country locality policy policy-uri policy-notice policy-spec within
+scheduler lotl-url"""
+_FLAGS = """detached pss offline eu issuer-serial algorithm-protection content-timestamp
+policy-store"""
+_KINDS = {
+    **dict.fromkeys(_TEXT.split(), "text"),
+    **dict.fromkeys(_FLAGS.split(), "true or false"),
+    **dict.fromkeys(("module", "cert", "pin-file", "signature-pin-file", "policy-file"), "a path"),
+    **dict.fromkeys(("trust", "tsa-trust", "chain", "crl", "attribute-cert"), "a list of paths"),
+    **dict.fromkeys(("tsa", "allow-host", "address", "role"), "a list of texts"),
+    "jobs": "a whole number",
+}
+_SERVICE_KINDS = {
+    **dict.fromkeys(("url", "policy", "rate", "user", "password", "client-key-password"), "text"),
+    **dict.fromkeys(("password-file", "client-certificate", "client-key", "ca"), "a path"),
+    "headers": "a table of texts",
+}
+
+Settings = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    defaults: Settings = field(default_factory=dict)
+    profiles: dict[str, Settings] = field(default_factory=dict)
+    services: dict[str, Settings] = field(default_factory=dict, repr=False)
+    algorithms: Settings = field(default_factory=dict)
+
+    def settings(self, profile: str | None) -> Settings:
+        """Option values by their long names: the file's defaults, and the profile's on top."""
+        if profile is not None and profile not in self.profiles:
+            known = ", ".join(self.profiles) or "none"
+            message = f"{self.path} has no profile {profile!r} (it has {known})"
+            raise UsageError("bad-config", message, f"add a table [profiles.{profile}]")
+        return self.defaults | self.profiles.get(profile or "", {})
+
+
+def load() -> Config:
+    if named := os.environ.get("HSMSIGN_CONFIG"):
+        return _Reader(Path(named)).read()
+    import platformdirs
+
+    path = Path(platformdirs.user_config_dir("hsmsign")) / "config.toml"
+    return _Reader(path).read() if os.path.lexists(path) else Config(path)
+
+
+class _Reader:
+    """An error names the line or the key, and never a value, which may be a password."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def read(self) -> Config:
+        document = self._document()
+        if document.pop("version", VERSION) != VERSION:
+            raise self._wrong("version", f"is not {VERSION}", "upgrade hsmsign")
+        profiles, services, algorithms = (
+            self._table(name, document.pop(name, {}))
+            for name in ("profiles", "services", "algorithms")
+        )
+        for name, service in services.items():
+            services[name] = self._settings(f"services.{name}", service, _SERVICE_KINDS)
+            if "url" not in services[name]:
+                raise self._wrong(f"services.{name}", "has no url", 'add url = "https://..."')
+        for name, profile in profiles.items():
+            profiles[name] = self._settings(f"profiles.{name}", profile, _KINDS)
+        for name, end in algorithms.items():
+            self._check_end(name, end)
+        return Config(
+            self._path, self._settings("", document, _KINDS), profiles, services, algorithms
+        )
+
+    def _document(self) -> Settings:
+        data = files.read(self._path)
+        if not data:
+            return {}
+        import tomllib
+
+        try:
+            return tomllib.loads(re.sub(r"\r\n?", "\n", text.decode(data)))
+        except UnicodeDecodeError as cause:
+            line = data.count(b"\n", 0, cause.start) + 1
+            message = f"{self._path}, line {line}: the text is neither UTF-8 nor UTF-16"
+            raise UsageError("bad-config", message, "save the file as UTF-8") from None
+        except (tomllib.TOMLDecodeError, RecursionError) as cause:
+            hint = "text needs straight quotes; put a Windows path in single ones: 'C:\\folder'"
+            raise UsageError("bad-config", f"{self._path}: {cause}", hint) from None
+
+    def _table(self, name: str, value: Any) -> Settings:
+        if not isinstance(value, dict):
+            raise self._wrong(name, "must be a table", f"start it with a line [{name}]")
+        return value
+
+    def _settings(self, table: str, values: Any, kinds: dict[str, str]) -> Settings:
+        settings = {}
+        for written, value in self._table(table, values).items():
+            key, place = written.lower().replace("_", "-"), f"{table}.{written}".lstrip(".")
+            if key not in kinds:
+                raise self._wrong(place, "is not a setting", _suggestion(key, kinds))
+            settings[key] = self._value(place, kinds[key], value)
+        return settings
+
+    def _value(self, place: str, kind: str, value: Any) -> Any:
+        if kind.startswith("a list"):
+            items = value if isinstance(value, list) else [value]
+            return [self._value(place, "a path" if "path" in kind else "text", i) for i in items]
+        wanted = {"true or false": bool, "a whole number": int, "a table of texts": dict}
+        if type(value) is not wanted.get(kind, str):
+            raise self._wrong(place, f"must be {kind}", "text and paths go in quotes")
+        if isinstance(value, dict):
+            return {name: self._value(f"{place}.{name}", "text", v) for name, v in value.items()}
+        # A path means the same from whichever folder the command is run.
+        if kind == "a path":
+            return str(self._path.absolute().parent / os.path.expanduser(value))  # noqa: PTH111
+        return value
+
+    def _check_end(self, name: str, end: Any) -> None:
+        from hsmsign.crypto.lifetimes import Lifetimes
+
+        try:
+            Lifetimes({name: end})
+        except UsageError as cause:
+            raise self._wrong(f"algorithms.{name}", f"is wrong: {cause}", cause.hint) from None
+
+    def _wrong(self, key: str, problem: str, hint: str) -> UsageError:
+        return UsageError("bad-config", f"{self._path}: the key {key} {problem}", hint)
+
+
+def _suggestion(key: str, kinds: dict[str, str]) -> str:
+    from difflib import get_close_matches
+
+    if key == "pin":
+        return "a PIN doesn't belong in this file: name a pin-file"
+    close = get_close_matches(key, [*kinds, "profiles", "services", "algorithms"], 1)
+    return f"did you mean {close[0]}?" if close else "settings are named like the long options"

@@ -1,0 +1,123 @@
+"""The entry point: it loads one command, and turns whatever ends it into an exit status."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, NoReturn
+
+import click
+
+from hsmsign import __version__
+from hsmsign.cli import console
+from hsmsign.errors import Error, UsageError, internal
+
+INTERRUPTED = 130
+
+_COMMANDS = {
+    "demo": "demo:demo",
+    "sandbox": "sandbox:sandbox",
+    "tokens": "tokens:tokens",
+    "readers": "readers:readers",
+    "doctor": "doctor:doctor",
+    "key": "enrolment:key",
+    "sign": "sign:sign",
+    "cosign": "sign:cosign",
+    "countersign": "sign:countersign",
+    "prepare": "prepare:prepare",
+    "sign-prepared": "prepare:sign_prepared",
+    "complete": "prepare:complete",
+    "extend": "extend:extend",
+    "verify": "verify:verify",
+    "extract": "verify:extract",
+    "inspect": "inspect:inspect",
+    "check": "check:check",
+    "trust": "trust:trust",
+    "archive": "archive:archive",
+    "completion": "completion:completion",
+}
+
+
+class LazyGroup(click.Group):
+    """Imports a command's module only when that command is run or listed."""
+
+    def __init__(self, *arguments: Any, lazy: dict[str, str], **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._lazy = lazy
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [*self.commands, *self._lazy]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self._lazy:
+            return self.commands.get(cmd_name)
+        module, _, name = self._lazy[cmd_name].partition(":")
+        command: click.Command = getattr(import_module(f"hsmsign.cli.{module}"), name)
+        return command
+
+
+@click.group(
+    "hsmsign",
+    cls=LazyGroup,
+    lazy=_COMMANDS,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, message="hsmsign %(version)s")
+def cli() -> None:
+    """Make, extend and validate CAdES signatures with keys that never leave their token.
+
+    \b
+    Example:
+      hsmsign demo
+      hsmsign sign contract.pdf
+      hsmsign verify contract.pdf.p7m --trust root.pem
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command. A command returns its exit status, or None for 0."""
+    try:
+        status = cli.main(arguments, "hsmsign", standalone_mode=False)
+        sys.stdout.flush()
+    except click.exceptions.NoArgsIsHelpError as nothing:
+        nothing.show()
+        return UsageError.exit_status
+    except click.ClickException as wrong:
+        return console.fail(_usage_error(wrong))
+    except (click.Abort, KeyboardInterrupt):
+        hint = "no partial file was left; run the command again to go on"
+        console.fail(Error("interrupted", "interrupted", hint))
+        return INTERRUPTED
+    except Error as error:
+        return console.fail(error)
+    except Exception as bug:
+        return console.fail(internal(bug))
+    return status or 0
+
+
+def run() -> NoReturn:
+    if not os.environ.get("HSMSIGN_DEBUG"):
+        warnings.simplefilter("ignore")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    # Unwinding removes temporary files and logs out of the token.
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
+            signal.signal(getattr(signal, name), signal.default_int_handler)
+    status = main()
+    try:
+        sys.stdout.flush()
+    except OSError:  # it is reported already, and Python would say it again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(status)
+
+
+def _usage_error(wrong: click.ClickException) -> UsageError:
+    context = getattr(wrong, "ctx", None)
+    hint = f"see {context.command_path if context else 'hsmsign'} --help"
+    if isinstance(wrong, click.NoSuchOption) and wrong.option_name in ("--pin", "--password"):
+        hint = "a PIN never goes on the command line: use --pin-file, HSMSIGN_PIN or the prompt"
+    return UsageError("usage", wrong.format_message(), hint)

@@ -1,0 +1,247 @@
+"""Options that several commands share, so that each means the same wherever it appears.
+
+A group hands its command one argument: `trust`, `tsa`, `attributes` or `destination`.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+from hsmsign.cli import config as configs
+from hsmsign.cli.config import Config
+from hsmsign.errors import UsageError
+
+if TYPE_CHECKING:
+    from hsmsign.pki.tsa_service import TimeStampService
+    from hsmsign.validation.validator import Validator
+
+Command = Callable[..., Any]
+Decorator = Callable[[Command], Command]
+
+# Paths are checked where they are used, so that a bad one exits 4 and a batch goes on.
+PATH = click.Path(readable=False)
+
+
+def text(*names: str, metavar: str = "TEXT", help: str, **more: Any) -> Decorator:
+    return click.option(*names, metavar=metavar, help=help, **more)
+
+
+def flag(*names: str, help: str) -> Decorator:
+    return click.option(*names, is_flag=True, help=help)
+
+
+def path(*names: str, metavar: str = "FILE", help: str, **more: Any) -> Decorator:
+    return click.option(*names, type=PATH, metavar=metavar, help=help, **more)
+
+
+def grouped(argument: str, build: Callable[..., Any], **options: Decorator) -> Decorator:
+    """Options, by their parameter names, that reach the command as one `build(...)` value."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_group(*arguments: Any, **values: Any) -> Any:
+            own = {name: values.pop(name) for name in options}
+            return command(*arguments, **{argument: build(**own)}, **values)
+
+        decorated: Command = with_group
+        for option in reversed(options.values()):
+            decorated = option(decorated)
+        return decorated
+
+    return decorate
+
+
+def config() -> Config:
+    """The config file, read once for each command."""
+    meta = click.get_current_context().meta
+    if "hsmsign.config" not in meta:
+        meta["hsmsign.config"] = configs.load()
+    loaded: Config = meta["hsmsign.config"]
+    return loaded
+
+
+def _apply_profile(context: click.Context, _: click.Parameter, name: str | None) -> None:
+    if context.resilient_parsing:
+        return
+    settings = config().settings(name)
+    context.default_map = {
+        parameter.name: settings[long[2:]]
+        for parameter in context.command.params
+        for long in parameter.opts
+        if parameter.name and long.startswith("--") and long[2:] in settings
+    }
+
+
+profile = text(
+    "--profile",
+    metavar="NAME",
+    help="Take settings from this profile of the config file.",
+    envvar="HSMSIGN_PROFILE",
+    is_eager=True,
+    expose_value=False,
+    callback=_apply_profile,
+)
+as_json = flag("--json", "as_json", help="Print JSON Lines: one object for each input.")
+jobs = click.option(
+    "--jobs",
+    type=click.IntRange(0, 256),
+    default=1,
+    metavar="N",
+    callback=lambda _, __, number: number or os.cpu_count() or 1,
+    help="Work on N files at once; 0 means one for each core.",
+)
+content = path("--content", help="The document of a detached signature; X.p7s finds X by itself.")
+digest = text("--digest", metavar="NAME", help="sha256, sha384, sha512, sha3-256 and so on.")
+pss = flag("--pss", help="Sign with RSASSA-PSS.")
+detached = flag("--detached", help="Leave the document out, and write FILE.p7s.")
+output_format = text("--format", "output_format", metavar="der|pem|smime", help="Default der.")
+issuer_serial = flag("--issuer-serial", help="Add issuer and serial to certificate references.")
+force = flag("--force", help="Replace an output file that exists.")
+
+
+def level(default: str | None, meaning: str = "") -> Decorator:
+    names = "B-B, B-T, B-LT, B-LTA, or E-BES to E-A."
+    return text("--level", metavar="LEVEL", default=default, help=f"{names} {meaning}".strip())
+
+
+def signer(meaning: str) -> Decorator:
+    return text("--signer", metavar="N", help=f"{meaning} 2.1 is the second's first countersigner.")
+
+
+@dataclass(frozen=True)
+class TrustChoice:
+    """The arguments of a Validator, which is built only if the command turns out to need one."""
+
+    arguments: dict[str, Any]
+
+    @property
+    def chain(self) -> tuple[str, ...]:
+        chain: tuple[str, ...] = self.arguments["chain"]
+        return chain
+
+    @property
+    def given(self) -> bool:
+        return any(value for name, value in self.arguments.items() if name != "chain")
+
+    def validator(self) -> "Validator":
+        from hsmsign.validation.validator import Validator
+
+        return Validator(**self.arguments, algorithm_ends=config().algorithms)
+
+
+def _several(name: str, parameter: str, meaning: str) -> Decorator:
+    return path(name, parameter, metavar="PATH", multiple=True, help=f"{meaning}; repeatable.")
+
+
+_TRUST = {
+    "trust": _several("--trust", "trust", "Trust anchors: a file or a folder"),
+    "tsa_trust": _several("--tsa-trust", "tsa_trust", "Anchors for time-stamps alone"),
+    "eu": flag("--eu", help="Also trust what the EU trusted lists trust."),
+    "chain": _several("--chain", "chain", "Further certificates, not trusted by themselves"),
+    "crls": _several("--crl", "crls", "CRLs: a file or a folder"),
+    "offline": flag("--offline", help="Use no network at all."),
+    "allow_hosts": text(
+        "--allow-host",
+        "allow_hosts",
+        metavar="HOST",
+        multiple=True,
+        help="Let untrusted certificates lead to this private host; repeatable.",
+    ),
+}
+_GRACE = {
+    "grace": text(
+        "--grace", metavar="DURATION", help="Want revocation data this much after the time-stamp."
+    )
+}
+_JUDGING = {
+    "at": text("--at", metavar="TIME", help="The validation time, in ISO 8601; default now."),
+    "revocation": click.option(
+        "--revocation",
+        type=click.Choice(["require", "if-available", "skip"], case_sensitive=False),
+        default="require",
+        help="Default require; anything weaker shows in the report.",
+    ),
+}
+_POLICY = {
+    "policy": text("--policy", metavar="OID", help="Demand this signature policy."),
+    "policy_file": path("--policy-file", help="The policy's text, to check its hash."),
+}
+
+
+def _trust_group(options: dict[str, Decorator]) -> Decorator:
+    return grouped("trust", lambda **arguments: TrustChoice(arguments), **options)
+
+
+signing_trust = _trust_group(_TRUST | _GRACE)
+"""For the commands that write signatures."""
+certificate_trust = _trust_group(_TRUST | _JUDGING)
+validation_trust = _trust_group(_TRUST | _GRACE | _JUDGING | _POLICY)
+
+
+@dataclass(frozen=True)
+class TsaChoice:
+    tsa: tuple[str, ...] = field(repr=False)
+    tsa_policy: str | None
+    tsa_rate: str | None
+
+    def services(self) -> "list[TimeStampService]":
+        return [self._service(name, first=not at) for at, name in enumerate(self.tsa)]
+
+    def _service(self, name: str, first: bool) -> "TimeStampService":
+        from hsmsign.pki.tsa_service import TimeStampService
+        from hsmsign.tokens.pin import read_pin_file
+
+        known = config().services
+        stored = known.get(name) or next((s for s in known.values() if s["url"] == name), None)
+        if stored is None and "://" not in name:
+            message = f"--tsa is no URL, and not one of the services in {config().path}"
+            raise UsageError("bad-tsa", message, "write it like https://tsa.example.com/")
+        settings = {
+            key.replace("-", "_"): value for key, value in (stored or {"url": name}).items()
+        }
+        if secret := settings.pop("password_file", None):
+            settings["password"] = read_pin_file(secret)
+        given = {"policy": self.tsa_policy, "rate": self.tsa_rate}
+        if first:  # credentials belong to one service, and never reach a fail-over
+            given["user"] = os.environ.get("HSMSIGN_TSA_USER")
+            given["password"] = os.environ.get("HSMSIGN_TSA_PASSWORD")
+        return TimeStampService(**settings | {key: value for key, value in given.items() if value})
+
+
+tsa_options = grouped(
+    "tsa",
+    TsaChoice,
+    tsa=text(
+        "--tsa",
+        metavar="URL",
+        multiple=True,
+        help="A time-stamp service, or its name in the config file; repeat for fail-over.",
+    ),
+    tsa_policy=text("--tsa-policy", metavar="OID", help="Ask the service for this policy."),
+    tsa_rate=text("--tsa-rate", metavar="N/SECONDS", help="Ask each service at most this often."),
+)
+
+
+def typed(*names: str) -> list[str]:
+    """These options as they were given on the command line, to repeat in a suggested command."""
+    from hsmsign.pki.addresses import shown
+
+    context = click.get_current_context()
+    words = []
+    for parameter in context.command.params:
+        given = context.get_parameter_source(parameter.name or "") is not ParameterSource.DEFAULT
+        if given and parameter.opts[0] in names:
+            value = context.params[parameter.name or ""]
+            for each in value if isinstance(value, tuple) else [value]:
+                word = shown(each) if parameter.name == "tsa" and "://" in each else each
+                words += (
+                    [parameter.opts[0]]
+                    if each is True
+                    else [parameter.opts[0], str(word)] * bool(each)
+                )
+    return words

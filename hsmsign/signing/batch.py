@@ -1,0 +1,84 @@
+"""Many files at once: in order, on threads, and with one revocation fetch for each group."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice, repeat
+from typing import TypeVar
+
+from hsmsign.errors import Error, TokenError, internal
+
+Item = TypeVar("Item")
+Begun = TypeVar("Begun")
+Result = TypeVar("Result")
+
+GROUP = 250
+"""Files that are time-stamped before their revocation data is fetched. Each may hold one open."""
+
+
+def in_order(work: Callable[[Item], Result], items: Iterable[Item], jobs: int) -> Iterator[Result]:
+    """Like map. It reads only a little ahead, and starts nothing new once it is closed."""
+    if jobs <= 1:
+        yield from map(work, items)
+        return
+    from concurrent.futures import Future, ThreadPoolExecutor
+
+    pool = ThreadPoolExecutor(jobs)
+    try:
+        pending: deque[Future[Result]] = deque()
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * jobs:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def run(
+    items: Iterable[Item],
+    begin: Callable[[Item], Begun],
+    finish: Callable[[Item, Begun, float], Result],
+    *,
+    jobs: int,
+    grouped: bool,
+) -> Iterator[tuple[Item, Result | Error]]:
+    """Each item with its result or its error. After an error of the token, nothing more begins.
+
+    `finish` gets the time.monotonic() value by which its whole group had begun.
+    """
+    stopped = False
+
+    def attempt(item: Item) -> tuple[Item, Begun | Error | None]:
+        nonlocal stopped
+        try:
+            return item, None if stopped else begin(item)
+        except Error as error:
+            stopped = stopped or isinstance(error, TokenError)
+            return item, error
+        except Exception as bug:
+            return item, internal(bug)
+
+    def conclude(
+        pair: tuple[Item, Begun | Error | None], since: float
+    ) -> tuple[Item, Result | Error] | None:
+        item, begun = pair
+        if begun is None or isinstance(begun, Error):
+            return None if begun is None else (item, begun)
+        try:
+            return item, finish(item, begun, since)
+        except Error as error:
+            return item, error
+        except Exception as bug:
+            return item, internal(bug)
+
+    remaining = iter(items)
+    if not grouped:
+        results = in_order(lambda item: conclude(attempt(item), time.monotonic()), remaining, jobs)
+        yield from filter(None, results)
+        return
+    while not stopped and (group := list(islice(remaining, GROUP))):
+        begun = list(in_order(attempt, group, jobs))
+        work = zip(begun, repeat(time.monotonic()))
+        yield from filter(None, in_order(lambda both: conclude(*both), work, jobs))

@@ -1,0 +1,159 @@
+"""A signature while it is being built or raised, and what is written of it in the end."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, BinaryIO, TypeAlias
+
+from hsmsign import files
+from hsmsign.asn1 import oids
+from hsmsign.cms.content import Content
+from hsmsign.cms.inputs import path_of, writing
+from hsmsign.cms.signed_data import SignedData
+from hsmsign.cms.signer_info import SignerInfo
+from hsmsign.errors import FileError, RefusedError, ServiceError, UsageError
+
+Output: TypeAlias = "files.StrPath | BinaryIO"
+
+
+@dataclass(frozen=True)
+class Written:
+    """What a job did with one input. `changed` is False when there was nothing to add."""
+
+    file: str | None
+    output: str | None
+    level: str
+    changed: bool = True
+    warnings: tuple[str, ...] = ()
+
+    def as_dict(self) -> dict[str, Any]:
+        return {"schema": 1, **vars(self), "warnings": list(self.warnings)}
+
+
+@dataclass
+class Draft:
+    """Signers are named by their signed fields, which no addition changes."""
+
+    signed: SignedData
+    content: Content | None
+    render: Callable[[SignedData], Iterable[bytes]]
+    file: str | None = None
+    targets: list[bytes] = field(default_factory=list)
+    """The signers that the job raises. Empty for a new signature's only signer."""
+    original: SignedData | None = None
+    fresh: bool = True
+    """Whether a key has signed for this draft, so that losing it would lose work."""
+    resources: ExitStack | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def close(self) -> None:
+        if self.resources:
+            self.resources.close()
+
+    @property
+    def changed(self) -> bool:
+        return self.signed is not self.original
+
+    @property
+    def keys(self) -> list[bytes]:
+        return self.targets or [self.signed.signers[0].signed_fields_der]
+
+    def lineage(self, key: bytes) -> list[SignerInfo]:
+        """The signer with these signed fields, after the signers that it is nested in."""
+        paths = [[signer] for signer in self.signed.signers]
+        for path in paths:
+            if path[-1].signed_fields_der == key:
+                return path
+            paths += ([*path, nested] for nested in path[-1].countersignatures)
+        raise LookupError("the signer is not in the draft")
+
+    def signer(self, key: bytes) -> SignerInfo:
+        return self.lineage(key)[-1]
+
+    def change(self, key: bytes, edit: Callable[[SignerInfo], SignerInfo]) -> None:
+        *parents, old = self.lineage(key)
+        new = edit(old)
+        for parent in reversed(parents):
+            old, new = parent, parent.replacing(oids.COUNTERSIGNATURE, old.der, new.der)
+        self.signed = self.signed.replacing(old, new).in_order(self.signed)
+
+    def add(self, key: bytes, *attributes: bytes) -> None:
+        self.change(key, lambda signer: signer.adding(*attributes))
+
+    def number(self, key: bytes) -> str:
+        """A signer's place as people count it: 2, or 2.1 for its first countersigner."""
+        path = self.lineage(key)
+        siblings = [self.signed.signers, *(signer.countersignatures for signer in path)]
+        return ".".join(str(among.index(s) + 1) for s, among in zip(path, siblings, strict=False))
+
+    def encode(self) -> bytes:
+        return b"".join(self.render(self.signed))
+
+    def write(self, output: Output, overwrite: bool, level: str) -> Written:
+        if self.changed or not same_file(self.file, output):
+            with writing(output, overwrite) as file:
+                file.writelines(self.render(self.signed))
+        warnings = tuple(dict.fromkeys(self.warnings))
+        return Written(self.file, path_of(output), level, self.changed, warnings)
+
+    def keep(self, failure: ServiceError, output: Output, level: str) -> None:
+        """Save what the key has signed under a name that says what it is, and never `output`."""
+        stamped = all(oids.SIGNATURE_TIME_STAMP in self.signer(key).unsigned for key in self.keys)
+        detached = self.signed.content is None
+        wanted = Path(path_of(output) or f"signature.{'p7s' if detached else 'p7m'}")
+        for number in range(100):
+            label = ("B-T" if stamped else "B-B") + (f"-{number + 1}" if number else "")
+            kept = wanted.with_name(f"{wanted.stem}.{label}{wanted.suffix}")
+            if not os.path.lexists(kept):
+                break
+        try:
+            self.write(kept, False, level)
+        except FileError:
+            return  # the service's failure is the one to report
+        resume = ["extend", str(kept), "--level", level, "-o", str(wanted)]
+        if self.original:
+            resume += ["--signer", self.number(self.keys[0])]
+        if detached and self.content and os.path.isfile(self.content.name):  # noqa: PTH113
+            resume += ["--content", self.content.name]
+        failure.kept = str(kept)
+        failure.resume = (*resume, *(["--force"] * wanted.exists()))
+
+
+def select(signed: SignedData, wanted: "int | str | None") -> list[bytes]:
+    """Every signer, or the one at a place such as 2 or "2.1", counted from 1."""
+    if not signed.signers:
+        raise RefusedError("no-signers", "the file has no signer", "sign the document first")
+    if wanted is None:
+        return list(dict.fromkeys(signer.signed_fields_der for signer in signed.signers))
+    among: Sequence[SignerInfo] = signed.signers
+    for part in str(wanted).split("."):
+        if not (part.isdecimal() and 1 <= int(part[:9]) <= len(among)):
+            hint = "hsmsign verify numbers the signers; 1.1 is the first countersigner of the first"
+            raise UsageError("no-such-signer", f"the file has no signer {wanted}", hint)
+        chosen = among[int(part) - 1]
+        among = chosen.countersignatures
+    return [chosen.signed_fields_der]
+
+
+def same_file(source: object, output: object) -> bool:
+    first, second = path_of(source), path_of(output)
+    with suppress(OSError):
+        return first is not None and second is not None and Path(first).samefile(second)
+    return False
+
+
+def check_output(output: Output, overwrite: bool, *documents: object) -> None:
+    """Fail before any PIN or time-stamp is spent."""
+    path = path_of(output)
+    if path is None:
+        return
+    if any(same_file(document, path) for document in documents):
+        message = f"{path} is the document itself, and was left as it is"
+        raise FileError("exists", message, "write the signature to another name")
+    files.check_writable(path, overwrite=overwrite)
+    names = (path, os.path.realpath(path))
+    if os.path.lexists(path) and any(os.path.lexists(f"{name}.ers") for name in names):
+        message = f"{path} is sealed by an evidence record, and must never be rewritten"
+        raise RefusedError("sealed", message, "write to another name, or run hsmsign archive renew")

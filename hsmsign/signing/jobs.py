@@ -1,0 +1,106 @@
+"""What every job shares: opening a signature, finishing a draft, and keeping it on a failure."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing
+from typing import TYPE_CHECKING
+
+from hsmsign.cms.envelope import open_envelope
+from hsmsign.cms.inputs import given_content, path_of
+from hsmsign.cms.source import Input, open_source
+from hsmsign.crypto import digests
+from hsmsign.errors import Error, RefusedError, ServiceError
+from hsmsign.signing import batch
+from hsmsign.signing.draft import Draft, Output, Written
+
+if TYPE_CHECKING:
+    from hsmsign.signing.augmenter import Augmenter
+
+
+def open_draft(
+    signature: Input, content: "Input | None", known: Mapping[str, bytes] | None = None
+) -> Draft:
+    """An existing signature, ready to be added to. The caller closes it."""
+    with ExitStack() as stack:
+        envelope = open_envelope(stack.enter_context(open_source(signature)))
+        signed, inside = envelope.signature, envelope.content
+        given = given_content(stack, envelope, signature, content, known)
+        if given and inside:
+            compared = list(given.known) or [digests.SHA256]
+            if any(given.digest(digest) != inside.digest(digest) for digest in compared):
+                message = "the document that was given is not the one inside the signature"
+                raise RefusedError("content-differs", message, "leave out --content")
+        draft = Draft(signed, inside or given, envelope.rewritten, path_of(signature))
+        draft.original, draft.fresh, draft.resources = signed, False, stack.pop_all()
+        return draft
+
+
+class Finisher:
+    """Takes drafts through the augmenter's two steps. Without one, they stay as they are."""
+
+    def __init__(self, augmenter: "Augmenter | None", level: str | None) -> None:
+        self.augmenter, self._level = augmenter, level
+
+    def to_bytes(self, draft: Draft) -> bytes:
+        with closing(draft):
+            try:
+                if self.augmenter:
+                    self.augmenter.stamp(draft)
+                    self.augmenter.complete(draft, time.monotonic())
+            except ServiceError as failure:
+                failure.signature = draft.encode() if draft.fresh else None
+                raise
+            if draft.warnings:
+                import logging
+
+                for warning in dict.fromkeys(draft.warnings):
+                    logging.getLogger("hsmsign").warning("%s", warning)
+            return draft.encode()
+
+    def to_file(self, draft: Draft, output: Output, overwrite: bool) -> Written:
+        return self._finish(self._begin(draft, output), output, overwrite, time.monotonic())
+
+    def to_files(
+        self,
+        pairs: Iterable[tuple[Input, Output]],
+        opening: Callable[[Input, Output], Draft],
+        jobs: int,
+        overwrite: bool,
+    ) -> Iterator[tuple[Input, Written | Error]]:
+        results = batch.run(
+            pairs,
+            lambda pair: self._begin(opening(*pair), pair[1]),
+            lambda pair, draft, since: self._finish(draft, pair[1], overwrite, since),
+            jobs=jobs,
+            grouped=self.augmenter is not None and self.augmenter.needs_data,
+        )
+        for (source, _), result in results:
+            yield source, result
+
+    def _begin(self, draft: Draft, output: Output) -> Draft:
+        try:
+            if self.augmenter:
+                self.augmenter.stamp(draft)
+        except BaseException as failure:
+            with closing(draft):
+                self._keep(draft, failure, output)
+            raise
+        return draft
+
+    def _finish(self, draft: Draft, output: Output, overwrite: bool, since: float) -> Written:
+        with closing(draft):
+            level = self._level or ""
+            if self.augmenter:
+                stamped = draft.signed
+                try:
+                    self.augmenter.complete(draft, since)
+                except ServiceError as failure:
+                    draft.signed = stamped
+                    self._keep(draft, failure, output)
+                    raise
+                level = self.augmenter.level_name(draft)
+            return draft.write(output, overwrite, level)
+
+    def _keep(self, draft: Draft, failure: BaseException, output: Output) -> None:
+        if isinstance(failure, ServiceError) and draft.fresh and self._level:
+            draft.keep(failure, output, self._level)

@@ -1,0 +1,277 @@
+"""Signing when the key is on another machine: prepare here, sign there, complete here."""
+
+import base64
+import json
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from pathlib import Path, PureWindowsPath
+from typing import TYPE_CHECKING, Any, Self
+
+from hsmsign import files, text, times
+from hsmsign.asn1 import oids, tlv
+from hsmsign.cades import levels
+from hsmsign.cades.attributes import name_of
+from hsmsign.cms import integrity
+from hsmsign.cms.content import Content
+from hsmsign.cms.inputs import path_of
+from hsmsign.cms.signer_info import SignerInfo
+from hsmsign.cms.source import Input, open_source
+from hsmsign.cms.wrappers import check_format
+from hsmsign.crypto import algorithms, digests
+from hsmsign.crypto.loading import CertificateLike, Certificates, load_certificate
+from hsmsign.crypto.x509 import Cert, parse_certificate
+from hsmsign.errors import FileError, RefusedError, TokenError, UsageError
+from hsmsign.signing.attributes import SignedAttributes
+from hsmsign.signing.draft import Draft, Output, Written, check_output
+from hsmsign.signing.recipe import Recipe
+from hsmsign.signing.signer import renderer, signature_name, signature_value
+from hsmsign.signing.template import DATA, Assembly, check_fit, choose
+from hsmsign.tokens.key import Key
+
+if TYPE_CHECKING:
+    from hsmsign.signing.augmenter import Services
+    from hsmsign.validation.validator import Validator
+
+FORMAT, VERSION = "hsmsign-prepared", 1
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A signature that lacks only its value. It holds no secret, and not the document.
+
+    `to_sign` is what the key signs, by `algorithm`. Make one with `of`, or read one with `load`.
+    """
+
+    document: str | None
+    """Where the document was. Like `size`, this is a label: only the digest gets signed."""
+    size: int | None
+    level: str
+    detached: bool
+    format: str
+    to_sign: bytes = field(repr=False)
+    signature: bytes | None = field(repr=False)
+    _assembly: Assembly = field(repr=False)
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        document: Input,
+        certificate: CertificateLike,
+        *,
+        level: str = "B-B",
+        detached: bool = False,
+        digest: str | None = None,
+        pss: bool = False,
+        format: str = "der",
+        chain: Certificates = (),
+        attributes: SignedAttributes | None = None,
+        tsa: "Services" = (),
+        validator: "Validator | None" = None,
+        clock: times.Clock | None = None,
+    ) -> Self:
+        """The arguments are `Signer`'s. `tsa` serves only a content time-stamp."""
+        recipe = Recipe(
+            level=level,
+            digest=digest,
+            pss=pss,
+            format=format,
+            chain=chain,
+            attributes=attributes,
+            tsa=tsa,
+            validator=validator,
+            clock=clock,
+            deferred=True,
+        )
+        warnings: list[str] = []
+        template = recipe.template(*load_certificate(certificate), warnings)
+        with open_source(document) as source:
+            content = Content.of(source)
+            content.hash([template.digest, *recipe.later_digests(template)])
+            stamp = recipe.content_stamp(template, content)
+        value = content.known[template.digest]
+        to_sign = template.signed_attributes(value, recipe.clock(), DATA, *stamp)
+        path = path_of(document)
+        place = str(Path(path).absolute()) if path else None
+        choices = recipe.level.name, detached, recipe.format
+        return cls(place, content.size, *choices, to_sign, None, template, tuple(warnings))
+
+    @classmethod
+    def load(cls, state: bytes | files.StrPath) -> Self:
+        name = "the state" if isinstance(state, bytes) else state
+        try:
+            stored = json.loads(
+                text.decode(state if isinstance(state, bytes) else files.read(state))
+            )
+            if stored["format"] != FORMAT:
+                raise ValueError
+            if stored["version"] != VERSION:
+                message = f"{name} has version {stored['version']}, and we read version {VERSION}"
+                raise FileError("state-version", text.printable(message[:300]), "upgrade hsmsign")
+            return cls._from_version_1(stored)
+        except (ValueError, LookupError, TypeError, RecursionError, UsageError, TokenError):
+            hint = "give the file that hsmsign prepare wrote, unchanged"
+            raise FileError("bad-state", f"{name} is not a sound prepared state", hint) from None
+
+    @classmethod
+    def _from_version_1(cls, stored: dict[str, Any]) -> Self:
+        leaf, *chain = (parse_certificate(_bytes(each)) for each in stored["certificates"])
+        digest = digests.BY_NAME[stored["digest"]]
+        named = digest.name if digest.for_signing else None
+        chosen = choose(leaf, named, stored["scheme"] == "rsa-pss")
+        assembly = Assembly(leaf, chain, *chosen, [_bytes(each) for each in stored["unsigned"]])
+        document, size, detached = stored["document"], stored["size"], stored["detached"]
+        labels = isinstance(document, str | None) and isinstance(size, int | None)
+        if not labels or not isinstance(detached, bool) or "\0" in (document or ""):
+            raise ValueError
+        signature = None if stored["signature"] is None else _bytes(stored["signature"])
+        choices = levels.named(stored["level"]).name, detached, check_format(stored["output"])
+        prepared = cls(document, size, *choices, _bytes(stored["to_sign"]), signature, assembly)
+        prepared._check_attributes()
+        return prepared
+
+    def dump(self) -> bytes:
+        assembly = self._assembly
+        state = {
+            "format": FORMAT,
+            "version": VERSION,
+            "document": self.document,
+            "size": self.size,
+            "level": self.level,
+            "detached": self.detached,
+            "output": self.format,
+            "digest": assembly.digest.name,
+            "scheme": assembly.algorithm.scheme,
+            "certificates": [_letters(each) for each in assembly.certificates],
+            "to_sign": _letters(self.to_sign),
+            "unsigned": [_letters(each) for each in assembly.unsigned],
+            "signature": None if self.signature is None else _letters(self.signature),
+        }
+        return json.dumps(state, indent=1).encode() + b"\n"
+
+    @property
+    def algorithm(self) -> algorithms.Algorithm:
+        return self._assembly.algorithm
+
+    @property
+    def certificate(self) -> bytes:
+        """The signer's certificate, as DER."""
+        return self._assembly.certificate.der
+
+    def describe(self) -> dict[str, Any]:
+        """What a signature would say, read from the very bytes that get signed."""
+        from hsmsign.cades.decoding import decoded
+
+        shown = {
+            "signer": str(self._assembly.certificate.subject),
+            "algorithm": str(self.algorithm),
+        }
+        entries = self._signer_info().signed.all
+        found: dict[str, Any] = {name_of(e.oid): decoded(e.oid, e.values[0]) for e in entries}
+        found["message-digest"] = f"{self._assembly.digest.name}:{self._digest.hex()}"
+        if "content-time-stamp" in found:
+            found["content-time-stamp"] = "present"
+        del found["signing-certificate-v2"], found["content-type"]
+        return shown | found
+
+    def sign(self, key: Key, *, clock: times.Clock = times.now) -> Self:
+        """The middle step, on the key's machine."""
+        certificate = self._assembly.certificate
+        check_fit(certificate, clock())
+        if key.certificate is not None and not _same_key(key.certificate, certificate):
+            message = f"this was prepared for {certificate}, and the key is another one"
+            raise TokenError("certificate-mismatch", message, "choose the right key with --key")
+        return replace(self, signature=signature_value(key, self._assembly, self.to_sign))
+
+    def with_signature(self, value: bytes) -> Self:
+        """The middle step's result, where some other tool signed `to_sign`."""
+        return replace(self, signature=value)
+
+    def complete(
+        self,
+        output: "Output | None" = None,
+        *,
+        content: "Input | None" = None,
+        level: str | None = None,
+        format: str | None = None,
+        tsa: "Services" = (),
+        trust: Certificates = (),
+        validator: "Validator | None" = None,
+        overwrite: bool = False,
+    ) -> Written:
+        """Write the signature. `content` is the document, if it is no longer where it was."""
+        recipe = Recipe(level=self._level_to_add(level), tsa=tsa, trust=trust, validator=validator)
+        assembly, document = self._assembly, self.document if content is None else content
+        if self.signature is None:
+            message = "the state has no signature value yet"
+            raise UsageError("not-signed", message, "run hsmsign sign-prepared on it first")
+        if not assembly.verifies(self.to_sign, self.signature):
+            message = "the signature value does not verify; nothing was written"
+            raise RefusedError("wrong-signature", message, "sign this state again with its own key")
+        if document is None or (output is None and path_of(document) is None):
+            message = "the document has no name that is known here"
+            raise UsageError(
+                "content-needed", message, "pass it with --content, and name the output"
+            )
+        output = signature_name(str(path_of(document)), self.detached) if output is None else output
+        check_output(output, overwrite, document)
+        with ExitStack() as stack:
+            found = Content.of(stack.enter_context(open_source(document)))
+            if found.digest(assembly.digest) != self._digest:
+                message = f"{found.name} is not the document that was prepared; nothing was written"
+                raise RefusedError("content-changed", message, "prepare it again")
+            signer_info = assembly.signer_info(self.to_sign, self.signature)
+            signed = assembly.signed_data(signer_info, None if self.detached else found)
+            render = renderer(check_format(format or self.format), assembly, found)
+            draft = Draft(signed, found, render, path_of(document), resources=stack.pop_all())
+        written = recipe.finisher.to_file(draft, output, overwrite)
+        return replace(written, level=levels.named(level or self.level).name)
+
+    def _level_to_add(self, level: str | None) -> str:
+        wanted = levels.named(level or self.level)
+        if wanted is levels.E_EPES and oids.SIGNATURE_POLICY in self._signer_info().signed:
+            return levels.E_BES.name  # the policy is signed already
+        return wanted.name
+
+    def _document_near(self, state: files.StrPath) -> str | None:
+        """The document beside a state file, if it is no longer where it was."""
+        if self.document is None or Path(self.document).exists():
+            return self.document
+        beside = Path(state).parent / PureWindowsPath(self.document).name
+        return str(beside) if beside.is_file() else self.document
+
+    def _signer_info(self) -> SignerInfo:
+        return SignerInfo.parse(self._assembly.signer_info(self.to_sign, b""))
+
+    @property
+    def _digest(self) -> bytes:
+        return self._signer_info().signed.values(oids.MESSAGE_DIGEST)[0].octets()
+
+    def _check_attributes(self) -> None:
+        """A state can make a key sign nothing but attributes, all of which `describe` shows."""
+        tlv.parse(self.to_sign).expect(tlv.SET)
+        signer = self._signer_info()
+        entries = signer.signed.all
+        single = all(len(signer.signed.values(e.oid)) == len(e.values) == 1 for e in entries)
+        references = integrity.certificate_references(signer)
+        if not (
+            single
+            and [value.raw for value in signer.signed.values(oids.CONTENT_TYPE)] == [DATA]
+            and oids.SIGNING_CERTIFICATE_V2 in signer.signed
+            and oids.SIGNING_TIME in signer.signed
+            and all(each and each.matches(self.certificate) for each in references)
+            and len(self._digest) == self._assembly.digest.size
+        ):
+            raise ValueError
+
+
+def _same_key(certificate: CertificateLike, other: Cert) -> bool:
+    return load_certificate(certificate)[0].key.value == other.key.value
+
+
+def _letters(data: bytes) -> str:
+    return base64.b64encode(data).decode()
+
+
+def _bytes(letters: str) -> bytes:
+    return base64.b64decode(letters, validate=True)

@@ -1,0 +1,53 @@
+"""Running the command as a user would, but in this process."""
+
+import json
+import subprocess
+import sys
+from dataclasses import dataclass
+
+import click
+from click.testing import CliRunner
+
+from hsmsign.cli.main import main
+
+COMMAND = [sys.executable, "-m", "hsmsign"]
+
+
+@dataclass
+class Ran:
+    status: int
+    stdout: bytes
+    err: str
+
+    @property
+    def out(self):
+        return self.stdout.decode()
+
+    @property
+    def records(self):
+        return [json.loads(line) for line in self.out.splitlines()]
+
+    @property
+    def record(self):
+        (only,) = self.records
+        return only
+
+
+def hsmsign(*arguments, stdin=b"", env=None):
+    """One command. A crash fails the test here, whatever the test expects."""
+
+    @click.command()
+    def entry():
+        sys.exit(main([str(argument) for argument in arguments]))
+
+    settings = {"HSMSIGN_DEBUG": "1", **(env or {})}
+    result = CliRunner().invoke(entry, input=stdin, env=settings, catch_exceptions=False)
+    assert result.exit_code != 70, result.stderr
+    return Ran(result.exit_code, result.stdout_bytes, result.stderr)
+
+
+def in_a_process(*arguments, **options):
+    """For what needs a process of its own: signals, limits, what gets imported."""
+    command = [*COMMAND, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, timeout=120, **options)
+    return Ran(done.returncode, done.stdout, done.stderr.decode())
