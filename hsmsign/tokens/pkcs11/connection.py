@@ -4,6 +4,7 @@ Locks are taken in one order: the connection's, then the module's gate, then the
 """
 
 import os
+import sys
 import threading
 import time
 from collections.abc import Hashable, Iterator
@@ -28,7 +29,7 @@ _PIN_PROBLEMS = {
 _REMOVAL_LAG = 0.6  # pcscd looks at a reader every 0.4 seconds
 
 _connections: dict[Hashable, "Connection"] = {}
-_registry = threading.Lock()
+_registry = threading.RLock()
 
 
 class Connection:
@@ -37,6 +38,8 @@ class Connection:
         self.token = token
         self.lock = threading.RLock()
         self.users = 0
+        # Set by a key that wants a PIN each time: nothing may come between PIN and signature.
+        self.in_turn = False
         self._pool: Pool | None = None
 
     @contextmanager
@@ -73,6 +76,7 @@ class Connection:
     def close(self) -> None:
         with self.lock:
             if not self.users:
+                self.in_turn = False
                 self.drop(self._pool)
 
     def log_in(self, pool: Pool, guard: PinGuard) -> None:
@@ -182,13 +186,13 @@ def connected(module: Module, token: Token) -> Iterator[Connection]:
     finally:
         with _registry:
             connection.users -= 1
-        if not connection.users:
+        if not connection.users and not sys.is_finalizing():
             connection.close()
 
 
 def _renew_locks() -> None:
     global _registry
-    _registry = threading.Lock()
+    _registry = threading.RLock()
     for connection in _connections.values():
         connection.lock = threading.RLock()
 

@@ -99,7 +99,8 @@ class Pkcs11Key(TokenKey):
         self._listed = pool.mechanisms
         self._methods: dict[Algorithm, list[Method]] = {}
         self._proven: set[Algorithm] = set()
-        self._pin_each_time: bool | None = entry.private.read(Attribute.ALWAYS_AUTHENTICATE)
+        self._pin_each_time = bool(entry.private.read(Attribute.ALWAYS_AUTHENTICATE))
+        self._connection.in_turn |= self._pin_each_time
         self._bound: tuple[Pool, int] | None = pool, entry.private.handle
 
     def __repr__(self) -> str:
@@ -169,8 +170,8 @@ class Pkcs11Key(TokenKey):
 
     def _attempt(self, pool: Pool, handle: int, method: Method, data: bytes) -> bytes | None:
         """The token's output, or None if the pool has died since the key was found in it."""
-        if self._pin_each_time:
-            return self._attempt_with_pin(pool, handle, method, data)
+        if self._connection.in_turn:
+            return self._attempt_in_turn(pool, handle, method, data)
         module = self._module
         with module.gate:
             if not pool.alive:
@@ -185,15 +186,16 @@ class Pkcs11Key(TokenKey):
             pool.put_back(session)
             return signature
 
-    def _attempt_with_pin(self, pool: Pool, handle: int, way: Method, data: bytes) -> bytes | None:
+    def _attempt_in_turn(self, pool: Pool, handle: int, way: Method, data: bytes) -> bytes | None:
         connection, calls = self._connection, self._module.calls
         with connection.lock, self._module.gate:
             if not pool.alive:
                 return None
             with pool.borrowed() as session:
                 calls.sign_init(session.handle, way.mechanism, handle)
-                guard = self.access.signature_pin
-                connection.present_pin(pool, session, guard, cryptoki.CONTEXT_SPECIFIC)
+                if self._pin_each_time:
+                    guard = self.access.signature_pin
+                    connection.present_pin(pool, session, guard, cryptoki.CONTEXT_SPECIFIC)
                 return calls.sign(session.handle, data, session.output)
 
     def _recover(self, pool: Pool, failure: PKCS11Error, recoveries: int) -> None:
@@ -205,8 +207,9 @@ class Pkcs11Key(TokenKey):
         if recoveries == _RECOVERIES:
             self._connection.drop(pool)
             raise self._connection.error(failure) from None
-        if value == CKR.USER_NOT_LOGGED_IN and recoveries and not self._pin_each_time:
-            self._pin_each_time = True  # a fresh login was not enough, whatever the key says
+        if value == CKR.USER_NOT_LOGGED_IN and recoveries and not self._proven:
+            # A fresh login was not enough, whatever the key says of itself.
+            self._pin_each_time = self._connection.in_turn = True
         self._connection.drop(pool, restart=recoveries > 0 and value != CKR.USER_NOT_LOGGED_IN)
 
     def _bind(self) -> None:

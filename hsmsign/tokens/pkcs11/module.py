@@ -2,10 +2,12 @@
 
 import atexit
 import os
+import sys
 import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from threading import get_ident
 
 from pkcs11 import PKCS11Error
 
@@ -33,24 +35,25 @@ class Gate:
 
     def __init__(self) -> None:
         self._door = threading.RLock()
-        self._inside: list[None] = []  # append and pop are atomic, which += is not
+        # By thread, so that one whose call Ctrl-C cut short never waits for itself.
+        self._inside: set[int] = set()
         self.one_at_a_time = threading.RLock()
         self.parallel = True
 
     def __enter__(self) -> None:
         with self._door:
-            self._inside.append(None)
+            self._inside.add(get_ident())
         if not self.parallel:
             try:
                 self.one_at_a_time.acquire()
             except BaseException:
-                self._inside.pop()
+                self._inside.discard(get_ident())
                 raise
 
     def __exit__(self, *exception: object) -> None:
         if not self.parallel:
             self.one_at_a_time.release()
-        self._inside.pop()
+        self._inside.discard(get_ident())
 
     def shut(self, patience: float = -1) -> bool:
         """Wait until no call is in flight, and keep new ones out until `reopen`."""
@@ -59,9 +62,9 @@ class Gate:
             return False
         empty = False
         try:
-            while self._inside and (patience < 0 or time.monotonic() < deadline):
+            while self._inside - {get_ident()} and (patience < 0 or time.monotonic() < deadline):
                 time.sleep(0.001)
-            empty = not self._inside
+            empty = not self._inside - {get_ident()}
         finally:
             if not empty:
                 self._door.release()
@@ -188,7 +191,8 @@ def using(location: Location) -> Iterator[Module]:
         module.start()
         yield module
     finally:
-        module.release()
+        if not sys.is_finalizing():  # a daemon thread may have been stopped inside the gate
+            module.release()
 
 
 @contextmanager

@@ -95,3 +95,11 @@ def test_a_pin_pad_serves_the_login_and_each_signature(shim, pin):
 def test_a_pin_pad_keeps_the_last_try_too(shim):
     shim.state.pad = shim.state.tries = 1
     assert failure(shim.open, pin=None).code == "pin-last-try"
+
+
+def test_nothing_comes_between_a_signature_pin_and_its_signature(shim):
+    uri = shim.sandbox.add_key(always_authenticate=True)
+    shim.state.delay = 2_000
+    with shim.open(uri) as key, shim.open(shim.sandbox.uri) as ordinary:
+        assert all(ThreadPoolExecutor(4).map(signs, [key, ordinary] * 8))
+    assert shim.state.most_in_flight == 1

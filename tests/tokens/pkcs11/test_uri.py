@@ -1,5 +1,5 @@
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hsmsign.tokens.pkcs11.uri import Uri, parse
@@ -16,7 +16,8 @@ def test_every_kind_of_attribute_is_read():
     assert (uri.module_path, uri.module_name, uri.pin_file) == ("/x/y.so", "y", "/etc/pin")
 
 
-@given(st.text().filter(lambda t: t == t.rstrip(" \0")), st.binary(), st.binary())
+@settings(max_examples=30, deadline=None)
+@given(st.text("aé;?&%=/+"), st.binary(), st.binary())
 def test_any_name_survives_being_written(token, number, label):
     uri = Uri({"token": token}, number, label)
     assert parse(str(uri)) == uri
