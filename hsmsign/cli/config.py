@@ -127,7 +127,7 @@ class _Reader:
             return {name: self._value(f"{place}.{name}", "text", v) for name, v in value.items()}
         # A path means the same from whichever folder the command is run.
         if kind == "a path":
-            return str(self._path.absolute().parent / os.path.expanduser(value))  # noqa: PTH111
+            return str(self._path.absolute().parent / os.path.expanduser(str(value)))  # noqa: PTH111
         return value
 
     def _check_end(self, name: str, end: Any) -> None:

@@ -206,7 +206,7 @@ class TsaChoice:
         }
         if secret := settings.pop("password_file", None):
             settings["password"] = read_pin_file(secret)
-        given = {"policy": self.tsa_policy, "rate": self.tsa_rate}
+        given: dict[str, Any] = {"policy": self.tsa_policy, "rate": self.tsa_rate}
         if first:  # credentials belong to one service, and never reach a fail-over
             given["user"] = os.environ.get("HSMSIGN_TSA_USER")
             given["password"] = os.environ.get("HSMSIGN_TSA_PASSWORD")
