@@ -1,16 +1,15 @@
 """The options that name a key, and opening it with a person's help where there is one."""
 
-import functools
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 from click.core import ParameterSource
 
-from hsmsign.cli import prompts
+from hsmsign.cli import console, options, prompts
 from hsmsign.errors import Error, PinError, UsageError
 from hsmsign.text import printable
 from hsmsign.tokens.pin import Pin, PinRequest, read_pin_file, tries_text
@@ -20,27 +19,20 @@ if TYPE_CHECKING:
     from hsmsign.tokens.key import KeyInfo, TokenKey
 
 T = TypeVar("T")
-Command = Callable[..., Any]
 
 _OPTIONS = {
-    "key": click.option(
+    "key": options.text(
         "--key", metavar="URI", help="A pkcs11: or piv: URI; not needed when one key is present."
     ),
-    "module": click.option("--module", type=click.Path(), help="The token's PKCS#11 library."),
-    "module_args": click.option(
-        "--module-args", metavar="TEXT", help="Init arguments for the module, as NSS needs."
+    "module": options.path("--module", metavar="PATH", help="The token's PKCS#11 library."),
+    "module_args": options.text("--module-args", help="Its init arguments, as NSS needs."),
+    "cert": options.path("--cert", help="The key's certificate, if the token doesn't hold it."),
+    "pin_file": options.path("--pin-file", help="The PIN; otherwise HSMSIGN_PIN, or a prompt."),
+    "signature_pin_file": options.path(
+        "--signature-pin-file", help="The PIN of a key that has one of its own."
     ),
-    "cert": click.option(
-        "--cert", type=click.Path(), help="The key's certificate, if the token doesn't hold it."
-    ),
-    "pin_file": click.option(
-        "--pin-file", type=click.Path(), help="Read the PIN from here, not HSMSIGN_PIN or a prompt."
-    ),
-    "signature_pin_file": click.option(
-        "--signature-pin-file", type=click.Path(), help="The PIN of a key that has its own."
-    ),
-    "allow_last_try": click.option(
-        "--allow-last-try", is_flag=True, help="Send the PIN even if a wrong one locks the token."
+    "allow_last_try": options.flag(
+        "--allow-last-try", help="Send the PIN even if a wrong one would lock the token."
     ),
 }
 
@@ -82,7 +74,7 @@ class KeyChoice:
 
     def call(self, job: Callable[..., T]) -> T:
         """Call `job` as `open_key` is called. Where several keys or tokens fit, ask which."""
-        options = {
+        token = {
             "module": self.module,
             "init_args": self.module_args,
             "pin": self._pin(),
@@ -93,7 +85,7 @@ class KeyChoice:
             tried.add(uri)
             try:
                 with self._pin_hints():
-                    return job(uri, **options)
+                    return job(uri, **token)
             except UsageError as error:
                 if not (error.candidates and prompts.available()):
                     raise
@@ -157,32 +149,42 @@ class KeyChoice:
         return f"{chosen}?{kept}" if kept else chosen
 
 
-def options_for(*names: str) -> Callable[[Command], Command]:
-    """Add these key options to a command, which gets them as one argument, `key`."""
-
-    def decorate(command: Command) -> Command:
-        @functools.wraps(command)
-        def with_choice(*arguments: Any, **options: Any) -> Any:
-            choice = KeyChoice(**{name: options.pop(name) for name in names})
-            source = click.get_current_context().get_parameter_source("key")
-            if source is ParameterSource.COMMANDLINE and uris.holds_pin(choice.key or ""):
-                raise UsageError(
-                    "pin-on-command-line",
-                    "--key holds a pin-value, which other users can read in the process list",
-                    "use --pin-file, HSMSIGN_PIN or pin-source=, and clear your shell's history",
-                )
-            return command(*arguments, key=choice, **options)
-
-        decorated: Command = with_choice
-        for name in reversed(names):
-            decorated = _OPTIONS[name](decorated)
-        return decorated
-
-    return decorate
+def _choice(**values: Any) -> KeyChoice:
+    source = click.get_current_context().get_parameter_source("key")
+    if source is ParameterSource.COMMANDLINE and uris.holds_pin(values["key"] or ""):
+        raise UsageError(
+            "pin-on-command-line",
+            "--key holds a pin-value, which other users can read in the process list",
+            "use --pin-file, HSMSIGN_PIN or pin-source=, and clear your shell's history",
+        )
+    return KeyChoice(**values)
 
 
-key_options = options_for(*(option.name for option in fields(KeyChoice)))
-token_options = options_for("key", "module", "module_args", "pin_file", "allow_last_try")
+def options_without(*names: str) -> options.Decorator:
+    """The other key options, which reach the command as one argument, `key`."""
+    kept = {name: option for name, option in _OPTIONS.items() if name not in names}
+    return options.grouped("key", _choice, **kept)
+
+
+key_options = options_without()
+token_options = options_without("cert", "signature_pin_file")
+
+
+def record(info: "KeyInfo") -> dict[str, Any]:
+    """A key for --json."""
+    held = info.certificate
+    return {
+        "schema": 1,
+        **{name: getattr(info, name) for name in ("uri", "token", "label", "key_type", "module")},
+        "certificate": held
+        and {
+            "subject": held.subject,
+            "issuer": held.issuer,
+            "serial": f"{held.serial:x}",
+            "not_before": f"{held.not_before:%Y-%m-%dT%H:%M:%SZ}",
+            "not_after": f"{held.not_after:%Y-%m-%dT%H:%M:%SZ}",
+        },
+    }
 
 
 def describe(info: "KeyInfo") -> str:
@@ -204,7 +206,7 @@ class _Prompt:
     def __call__(self, request: PinRequest) -> str:
         left = f" ({tries_text(request.tries_left)})" if request.tries_left else ""
         if request.pin_pad:
-            click.echo(f"Type the {request} on the reader's keypad{left}.", err=True)
+            console.say(f"Type the {request} on the reader's keypad{left}.", err=True)
             return ""
         if not prompts.available():
             raise PinError(
@@ -228,8 +230,5 @@ def _warn_of_a_login_certificate(key: "TokenKey") -> None:
 
     cert = parse_certificate(key.certificate.der) if key.certificate else None
     if cert and cert.may_sign and not cert.allows(Usage.NON_REPUDIATION):
-        click.echo(
-            f"warning: the certificate of {printable(str(cert))} lacks nonRepudiation; "
-            "it may be meant for logging in, and some receivers refuse that",
-            err=True,
-        )
+        doubt = "it may be meant for logging in, and some receivers refuse that"
+        console.warn([f"the certificate of {cert} lacks nonRepudiation; {doubt}"])

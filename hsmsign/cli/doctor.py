@@ -1,0 +1,51 @@
+"""doctor: why signing can't work."""
+
+from dataclasses import asdict
+
+import click
+
+from hsmsign.cli import console, keys, options
+from hsmsign.cli.keys import KeyChoice
+from hsmsign.cli.options import TsaChoice
+from hsmsign.errors import ServiceError, TokenError
+
+_COLOURS = {"ok": "green", "note": None, "warning": "yellow", "failed": "red"}
+
+
+@click.command()
+@keys.options_without("signature_pin_file", "allow_last_try")
+@options.tsa_options
+@options.flag("--json", "as_json", help="Print JSON Lines: one object for each check.")
+@options.profile
+def doctor(key: KeyChoice, tsa: TsaChoice, as_json: bool) -> int:
+    """Say why signing can't work, from the module to the time-stamp service.
+
+    It tries no PIN, and its output is safe to paste into a bug report. Each time-stamp service
+    is asked for one time-stamp.
+
+    \b
+    Example:
+      hsmsign doctor
+      hsmsign doctor --profile invoices
+    """
+    from hsmsign.signing.doctor import diagnose
+
+    found = diagnose(
+        key.key,
+        module=key.module,
+        init_args=key.module_args,
+        certificate=key.cert,
+        pin_file=key.pin_file,
+        tsa=tsa.services(),
+    )
+    for one in found:
+        if as_json:
+            console.emit({"schema": 1, **asdict(one)})
+            continue
+        console.say(f"{one.status:8} {one.check}: {one.message}", colour=_COLOURS[one.status])
+        if one.hint:
+            console.say(f"{'':8} hint: {one.hint}")
+    failed = {one.check for one in found if one.status == "failed"}
+    if not failed:
+        return 0
+    return ServiceError.exit_status if failed == {"time-stamp"} else TokenError.exit_status
