@@ -27,6 +27,7 @@ REGISTRIES = (
     "/opt/homebrew/share/p11-kit/modules",
     "/etc/pkcs11/modules",
 )
+DEVICES = Path("/dev")
 SOFTHSM = ("libsofthsm2.so", r"C:\SoftHSM2\lib\softhsm2-x64.dll")
 # One row for each product; the first name that exists is used.
 KNOWN = (
@@ -70,6 +71,7 @@ def discover() -> list[Location]:
         known = [path for row in KNOWN if (path := locate(*row)) and path not in registered]
         found = [location for location in registered.values() if location]
         found += [Location(path) for path in known]
+        found = [location for location in found if not _lacks_its_tpm(location.path)]
     return list(dict.fromkeys(found))
 
 
@@ -95,6 +97,12 @@ def locate(*names: str) -> str | None:
             if os.path.isfile(folder / name):  # noqa: PTH113 - Path.is_file raises when refused
                 return os.path.realpath(folder / name)
     return None
+
+
+def _lacks_its_tpm(path: str) -> bool:
+    """With no TPM to talk to, tpm2-pkcs11 has nothing to show but its own error messages."""
+    configured = any(name.startswith("TPM2_PKCS11_") for name in os.environ)
+    return _bare(path) == "tpm2_pkcs11" and not configured and not any(DEVICES.glob("tpm*"))
 
 
 def _bare(path: str) -> str:

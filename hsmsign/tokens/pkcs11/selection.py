@@ -66,10 +66,16 @@ class Survey:
     locations: list[Location]
     sightings: list[Sighting] = field(default_factory=list)
     failures: list[tuple[Location, TokenError]] = field(default_factory=list)
+    unreadable: list[tuple[Token, TokenError]] = field(default_factory=list)
     descriptions: dict[Location, str] = field(default_factory=dict)
 
     def distinct(self) -> list[Sighting]:
         """Each token once, through the first module that shows it, or one that shows more."""
+        read = {sighting.token.identity for sighting in self.sightings}
+        for token, error in self.unreadable:
+            if token.identity not in read:  # the PIN may be meant for this one
+                error.hint += "; to use another token, name it with --key" if read else ""
+                raise error
         found: dict[str, Sighting] = {}
         for sighting in self.sightings:
             first = found.setdefault(str(sighting.token.uri), sighting)
@@ -79,10 +85,10 @@ class Survey:
 
 
 def locations(uri: Uri, module: StrPath | None, init_args: str | None) -> list[Location]:
-    path = os.fspath(module) if module is not None else uri.module_path
-    if path is None:
+    path = os.fspath(module) if module else uri.module_path
+    if not path:
         found = discovery.by_name(uri.module_name) if uri.module_name else discovery.discover()
-    elif os.path.isdir(path) and module is None:  # noqa: PTH112 - RFC 7512, 2.4 allows a folder
+    elif os.path.isdir(path) and not module:  # noqa: PTH112 - RFC 7512, 2.4 allows a folder
         found = discovery.in_folder(path, uri.module_name)
     else:
         is_bare_name = Path(path).name == path and not os.path.exists(path)  # noqa: PTH110
@@ -113,6 +119,7 @@ def survey(uri: Uri, places: list[Location]) -> Iterator[Survey]:
                     found.sightings.append(Sighting(place, connection, token, entries))
                 except TokenError as error:
                     found.failures.append((place, error))
+                    found.unreadable.append((token, error))
         yield found
 
 

@@ -58,6 +58,8 @@ def test_registered_modules_come_before_known_ones(tmp_path, monkeypatch):
         (tmp_path / f"{name}.module").write_text(entry)
     for name in ("vendor", "trust", "libykcs11", "private", "libsofthsm2", "opensc-pkcs11"):
         (tmp_path / f"{name}.so").touch()
+    (tmp_path / "libtpm2_pkcs11.so").touch()
+    monkeypatch.setattr(discovery, "DEVICES", tmp_path)
     monkeypatch.delenv("HSMSIGN_MODULES")
     monkeypatch.setattr(discovery, "REGISTRIES", (tmp_path,))
     monkeypatch.setattr(discovery, "LIBRARY_FOLDERS", (tmp_path,))
@@ -66,6 +68,8 @@ def test_registered_modules_come_before_known_ones(tmp_path, monkeypatch):
         Location(str(tmp_path / "libsofthsm2.so")),
         Location(str(tmp_path / "opensc-pkcs11.so")),
     ]
+    (tmp_path / "tpmrm0").touch()
+    assert Location(str(tmp_path / "libtpm2_pkcs11.so")) in discovery.discover()
 
 
 def test_a_uri_can_name_its_module_and_its_pin(box, tmp_path, monkeypatch):

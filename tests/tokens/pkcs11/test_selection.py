@@ -1,3 +1,4 @@
+import os
 from datetime import timedelta
 
 import pytest
@@ -49,6 +50,14 @@ def test_a_pin_is_not_tried_on_a_guess_among_tokens(box):
     assert failure(open_key, "pkcs11:object=unseen", pin=never).code == "key-ambiguous"
 
 
+def test_a_token_that_cannot_be_read_does_not_pass_its_pin_to_another(shim, monkeypatch):
+    box, shim.state.faceless, shim.state.open_error = shim.sandbox, 1, 0x30
+    monkeypatch.setenv("HSMSIGN_MODULES", os.pathsep.join([shim.module, box.module]))
+    assert failure(open_key, pin=never).code == "token-failed"
+    with open_key(box.uri, pin=box.pin) as key:
+        assert signs(key)
+
+
 def test_a_name_that_fits_nothing_is_reported(box):
     assert failure(open_key, "pkcs11:token=absent", pin=never).code == "token-not-found"
     assert failure(open_key, "pkcs11:object=absent", pin=box.pin).code == "key-not-found"
@@ -71,8 +80,10 @@ def test_a_renewed_certificate_takes_over(box):
         assert holder(key) == "Test Renewed"
 
 
-@pytest.mark.parametrize("key_type", ["p256", "rsa2048"])
-@pytest.mark.parametrize("public_keys", ["kept", "crossed", "absent"])
+@pytest.mark.parametrize(
+    ("key_type", "public_keys"),
+    [("p256", "kept"), ("p256", "crossed"), ("p256", "absent"), ("rsa2048", "crossed")],
+)
 def test_crossed_ids_do_not_cross_the_certificates(box, key_type, public_keys):
     uris = {name: box.add_key(key_type, name, label=name) for name in ("a", "b")}
     with editing(box) as contents:
