@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
 
-from hsmsign import files, times
+from hsmsign import files, limits, times
 from hsmsign.errors import UsageError
 
 _NOTICEABLE_SECONDS = 5
@@ -60,24 +60,27 @@ class Pace:
 
     @contextmanager
     def turn(self) -> Iterator[None]:
-        """Wait until one more request is allowed."""
-        start = self._wait()
+        """Wait until one more request is allowed.
+
+        The service counts a request when it arrives, which only its end bounds. So while it is
+        under way it is booked at the latest time that it can end, and then at its real end.
+        """
+        booked = self._wait()
         try:
             yield
         finally:
-            # The service counts from when the request arrived, which only its end bounds.
             with self._ledger() as (recent, now):
                 with suppress(ValueError):
-                    recent.remove(start)
+                    recent.remove(booked)
                 recent.append(now)
 
     def _wait(self) -> float:
         while True:
             with self._ledger() as (recent, now):
                 if len(recent) < self._rate.requests:
-                    recent.append(now)
-                    return now
-                seconds = recent[-self._rate.requests] + self._rate.seconds - now
+                    recent.append(now + limits.RESPONSE_SECONDS.most)
+                    return recent[-1]
+                seconds = min(recent[-self._rate.requests], now) + self._rate.seconds - now
             if seconds > _NOTICEABLE_SECONDS:
                 _log.warning("waiting %.0f s to keep to the rate of %s", seconds, self._service)
             time.sleep(max(seconds, 0.001))
@@ -101,8 +104,9 @@ class Pace:
                     self._recent = list(array("d", stored[: len(stored) // 8 * 8])) or self._recent
                     file = opened
             now = time.time()
-            # A time in the future means that the clock was set back.
-            self._recent = [min(at, now) for at in self._recent if at > now - self._rate.seconds]
+            # A time later than any booking means that the clock was set back.
+            earliest, latest = now - self._rate.seconds, now + limits.RESPONSE_SECONDS.most
+            self._recent = sorted(min(at, latest) for at in self._recent if at > earliest)
             yield self._recent, now
             if file:
                 with suppress(OSError):

@@ -301,6 +301,14 @@ def test_rate_holds_whatever_the_number_of_workers(pki, in_processes):
     assert max(arrivals) - min(arrivals) >= 0.25
 
 
+def test_request_that_is_slow_to_arrive_keeps_its_place_in_the_rate(waits):
+    pace = rate.Pace("a service", rate.Rate(1, 2))
+    with pace.turn():
+        waits.sleep(5)
+        with pace.turn():
+            assert waits.slept > limits.RESPONSE_SECONDS.most
+
+
 def test_each_thread_gets_the_token_for_its_own_imprint(pki):
     stamper, imprints = client(pki.tsa_url), [SHA256.of(bytes([n])) for n in range(40)]
     with ThreadPoolExecutor(8) as pool:
