@@ -1,0 +1,1 @@
+"""Run by scripts/bench. docs/performance.md has the method and the results."""

@@ -1,0 +1,84 @@
+"""Measures hsmsign, and prints Markdown tables. Exits 1 if a "must reach" is missed."""
+
+import argparse
+import os
+import platform
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+from benchmarks import batches, large_files, signing, validation
+from benchmarks.figures import tables
+from benchmarks.rig import Rig
+
+ROWS = {
+    "sign": signing.one_signature,
+    "verify": validation.one_signature,
+    "start": signing.whole_process,
+    "stream": large_files.speed,
+    "memory": large_files.memory,
+    "threads": signing.two_threads,
+    "long-term": batches.long_term,
+    "verify-jobs": batches.verify_jobs,
+    "batch": batches.growth,
+    "archived": validation.archived,
+    "new-signers": validation.new_signers,
+    "crl": validation.large_crl,
+    "crowded": validation.crowded,
+}
+
+
+def main():
+    listed = "\n".join(f"  {name:12} {row.__doc__.splitlines()[0]}" for name, row in ROWS.items())
+    parser = argparse.ArgumentParser(
+        "scripts/bench",
+        description=__doc__,
+        epilog=f"rows:\n{listed}\n\nFiles go to TMPDIR, and are deleted at the end.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("rows", nargs="*", metavar="ROW", help="by default all")
+    parser.add_argument("--huge", action="store_true", help="memory at 10 GiB; needs 55 GiB free")
+    asked = parser.parse_args()
+    if unknown := [name for name in asked.rows if name not in ROWS]:
+        parser.error(f"there is no row {unknown[0]}; choose from {', '.join(ROWS)}")
+
+    figures = []
+    with (
+        tempfile.TemporaryDirectory(prefix="hsmsign-bench-") as folder,
+        Rig(Path(folder), asked.huge) as rig,
+    ):
+        for name in asked.rows or ROWS:
+            started = time.monotonic()
+            figures += ROWS[name](rig)
+            print(f"{name} took {time.monotonic() - started:.0f} s", file=sys.stderr)
+    print(tables(figures), machine(), sep="\n\n")
+    return 0 if all(figure.holds for figure in figures) else 1
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
+    software = [
+        f"Python {platform.python_version()}",
+        *(f"{name} {version(name)}" for name in ("cryptography", "python-pkcs11", "pyHanko")),
+        "SoftHSM " + _said("softhsm2-util", "--version")[0],
+        "OpenSSL " + _said("openssl", "version")[1],
+        "Java " + _said("java", "--version")[1],
+    ]
+    return (
+        f"Machine: {model[1] if model else platform.machine()}, {os.cpu_count()} cores, "
+        f"{memory:.0f} GiB, {platform.system()}.\nSoftware: {', '.join(software)}."
+    )
+
+
+def _said(*command):
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

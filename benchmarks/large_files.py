@@ -1,0 +1,68 @@
+"""Files that are far larger than the memory that we allow ourselves."""
+
+import os
+import shutil
+import sys
+from functools import partial
+
+from benchmarks.figures import Peaks, at_most, compared
+from benchmarks.measuring import best_of, process
+
+GIB = 1 << 30
+
+
+def speed(rig):
+    """signing and verifying 1 GiB, against openssl dgst"""
+    with rig.scratch() as folder:
+        document = _document(folder, 1)
+        rig.hsmsign("sign", document, *rig.key)
+        signing, verifying, floor = best_of(
+            3,
+            partial(rig.hsmsign, "sign", document, "--detached", "--force", *rig.key),
+            partial(rig.hsmsign, "verify", f"{document}.p7m", *rig.trust),
+            partial(process, "openssl", "dgst", "-sha256", document),
+        )
+    for work, ours, must in (("sign detached", signing, 1.5), ("verify attached", verifying, 1.8)):
+        bounds = at_most(must), at_most(1.2)
+        yield compared(f"1 GiB: {work}", ours.cpu, "`openssl dgst`", floor.cpu, *bounds)
+
+
+def memory(rig):
+    """the peak memory of each job on 1 GiB, as DER, BER, PEM and S/MIME"""
+    gibs = 10 if rig.huge else 1
+    if shutil.disk_usage(rig.folder).free < 5.5 * gibs * GIB:
+        sys.exit(f"this needs {5.5 * gibs:g} GiB of free space; TMPDIR names the folder")
+    with rig.scratch() as folder:
+        document, signed = _document(folder, gibs), folder / "signed"
+        for form in ("DER", "BER", "PEM", "S/MIME"):
+            costs = {}
+            if form == "BER":  # hsmsign never writes it
+                _sign_with_openssl(rig, document, signed)
+            else:
+                output = ("--format", form, "-o", signed)
+                costs["sign"] = rig.hsmsign("sign", document, *output, *rig.key)
+            costs["verify"] = rig.hsmsign("verify", signed, *rig.trust)
+            for job, options in (
+                ("extract", rig.trust),
+                ("extend", ("--level", "B-LTA", *rig.tsa, *rig.trust)),
+                ("cosign", rig.key),
+            ):
+                costs[job] = rig.hsmsign(job, signed, "-o", folder / "output", *options)
+                (folder / "output").unlink()
+            signed.unlink()
+            bound = {"must" if form in ("DER", "BER") else "aim": at_most(80)}
+            yield Peaks(f"{gibs} GiB, {form}", costs, **bound)
+
+
+def _document(folder, gibs):
+    block = os.urandom(1 << 20)
+    with (folder / "document").open("wb") as file:
+        file.writelines([block] * 1024 * gibs)
+    return folder / "document"
+
+
+def _sign_with_openssl(rig, document, signed):
+    """Streamed, OpenSSL writes indefinite lengths, and the content in pieces of 4 KiB."""
+    key = rig.pki.key().save(document.with_name("key.pem"))
+    line = "cms -sign -cades -binary -nodetach -stream -outform DER"
+    process("openssl", *line.split(), "-signer", key, "-in", document, "-out", signed)
