@@ -128,7 +128,7 @@ class Connections:
             deadline.watch(None)
             line.close()
             raise
-        if line.connection.is_closed:
+        if line.connection.is_closed or reply.status < 200:  # after 1xx, more is on its way
             line.close()
         else:
             self._keep(route, line)
@@ -250,7 +250,8 @@ def _read(reply: urllib3.HTTPResponse, request: Request) -> bytes:
         raise past_limit(request.url, request.size)
     body = io.BytesIO()
     # urllib3 inflates no more than is asked for, so the limit also bounds a compressed body.
-    while chunk := reply.read(_CHUNK):
+    # `read` would leave chunks to http.client, which takes a negative size as "everything".
+    for chunk in reply.stream(_CHUNK, decode_content=True):
         body.write(chunk)
         if body.tell() > request.size.most:
             raise past_limit(request.url, request.size)

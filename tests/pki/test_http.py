@@ -280,6 +280,19 @@ def test_compressed_and_chunked_bodies_are_decoded(site):
     assert Http().request(site.url, private=True).body == b"hello"
 
 
+def test_a_chunked_body_leaves_the_connection_fit_for_more(site):
+    head = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
+    site.pages["/"] = lambda handler: handler.wfile.write(head + b"2\r\nok\r\n0\r\n\r\n")
+    http = Http()
+    assert [http.request(site.url, private=True).body for _ in range(2)] == [b"ok", b"ok"]
+    assert len({seen.port for seen in site.seen}) == 1
+
+
+def test_a_negative_chunk_size_does_not_lift_the_size_limit(site):
+    site.pages["/"] = raw(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n-1\r\n", b"x")
+    assert failure(site.url, private=True, time=Limit("seconds", 3)).code == "bad-response"
+
+
 def test_a_failed_request_is_not_repeated(site):
     site.pages["/"] = raw(b"")
     site.pages["/short"] = raw(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nabc")
