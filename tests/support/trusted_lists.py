@@ -3,6 +3,7 @@
 import base64
 from datetime import UTC, datetime, timedelta
 
+import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 from lxml import etree
@@ -11,6 +12,8 @@ from signxml import XMLSigner
 from hsmsign.asn1 import der
 from hsmsign.pki.trusted_lists.store import TrustedLists
 from hsmsign.pki.trusted_lists.update import update_trusted_lists
+from hsmsign.testing import Pki
+from tests.support.web import Site
 
 ETSI = "http://uri.etsi.org/TrstSvc/"
 INFORMATION = f"{ETSI}TrustedList/SvcInfoExt/"
@@ -184,3 +187,15 @@ class Europe:
         for number, data in enumerate(self.site.pages.values()):
             (folder / f"download ({number})").write_bytes(data)
         return folder
+
+
+@pytest.fixture
+def pki(tmp_path):
+    with Pki(tmp_path / "pki") as pki:
+        yield pki
+
+
+@pytest.fixture
+def europe(pki):
+    with Site() as site:
+        yield Europe(pki, site)

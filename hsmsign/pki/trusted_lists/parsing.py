@@ -1,6 +1,7 @@
 """From a list's XML to values (TS 119 612, annex C). Raises ValueError for what doesn't fit."""
 
 import base64
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -77,7 +78,8 @@ def _pointers(scheme: _Element) -> Iterator[tuple[str, Pointer]]:
         if _texts(pointer, f"{details}/MimeType") in ((), (_XML_LIST,)):
             signers = _certificates(pointer, "ServiceDigitalIdentities/ServiceDigitalIdentity")
             for country in _texts(pointer, f"{details}/SchemeTerritory"):
-                yield country, Pointer(_text(pointer, "TSLLocation"), signers)
+                if re.fullmatch("[A-Z]{2}", country):
+                    yield country, Pointer(_text(pointer, "TSLLocation"), signers)
 
 
 def _history(present: _Element, service: _Element, edition: Edition) -> tuple[Standing, ...]:

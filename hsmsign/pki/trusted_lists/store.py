@@ -51,15 +51,17 @@ class TrustedLists:
         self.path = path
         self._data = data
         self._header: dict[str, Any] = {"editions": [], "countries": []}
-        self._lines: list[bytes] = []
-        self._by_subject: dict[bytes, list[bytes]] = {}
+        self._by_country: dict[str, list[slice]] = {}
+        self._by_subject: dict[bytes, list[slice]] = {}
         self._found: dict[bytes, list[Service]] = {}
         if data:
-            header, *self._lines = _checked(path, data).split(b"\n")
-            self._header = json.loads(header)
-        for line in self._lines:
-            for key in line[: line.index(b"\t")].split()[1:]:
-                self._by_subject.setdefault(key, []).append(line)
+            header, *lines = _checked_lines(path, data)
+            self._header = json.loads(data[header])
+            for line in lines:
+                country, *keys = data[line.start : data.index(b"\t", line.start)].split()
+                self._by_country.setdefault(country.decode(), []).append(line)
+                for key in keys:
+                    self._by_subject.setdefault(key, []).append(line)
         self.editions = {fields["country"]: _edition(fields) for fields in self._header["editions"]}
         self.missing: list[str] = sorted(set(self._header["countries"]) - set(self.editions))
 
@@ -104,7 +106,7 @@ class TrustedLists:
         return [_service(line) for line in self._lines_of(country)]
 
     def count(self, country: str) -> int:
-        return len(self._lines_of(country))
+        return len(self._by_country.get(country, ()))
 
     def warnings(self, at: datetime) -> list[tuple[str, str]]:
         """The code and message for lists that are missing, or that had lapsed at `at`."""
@@ -155,8 +157,8 @@ class TrustedLists:
             "first_trust": root.first_trust,
             "digest": root.digest,
         }
-        body = b"\n".join([_json(header), *lines])
-        data = _first_line(body) + b"\n" + body
+        body = b"\n".join([_json(header), *lines, b""])
+        data = _first_line(body) + body
         _SIZE.check(len(data))
         with _locked(self.path.parent):
             # What another update stored meanwhile may be newer than what we hold.
@@ -173,27 +175,29 @@ class TrustedLists:
     def _named(self, subject: Name) -> list[Service]:
         key = _key(subject)
         if key in self._by_subject and key not in self._found:
-            self._found[key] = [_service(line) for line in self._by_subject[key]]
+            self._found[key] = [_service(self._data[line]) for line in self._by_subject[key]]
         return self._found.get(key, [])
 
     def _lines_of(self, country: str) -> list[bytes]:
-        prefix = f"{country} ".encode()
-        return [line for line in self._lines if line.startswith(prefix)]
+        return [self._data[line] for line in self._by_country.get(country, ())]
 
 
-def _first_line(body: bytes) -> bytes:
-    return b"%b %08x" % (_FORMAT, zlib.crc32(body))
+def _first_line(body: bytes | memoryview) -> bytes:
+    return b"%b %08x\n" % (_FORMAT, zlib.crc32(body))
 
 
-def _checked(path: Path, data: bytes) -> bytes:
-    first, _, body = data.partition(b"\n")
-    if first != _first_line(body):
+def _checked_lines(path: Path, data: bytes) -> Iterator[slice]:
+    """Where the lines after the first are. Copying them would cost more than all else."""
+    start = data.find(b"\n") + 1
+    if data[:start] != _first_line(memoryview(data)[start:]):
         raise FileError(
             "lists-damaged",
             f"{path} is damaged, or was written by a later release",
             "delete that file, and run `hsmsign trust update`",
         )
-    return body
+    while (end := data.find(b"\n", start)) > 0:
+        yield slice(start, end)
+        start = end + 1
 
 
 @contextmanager

@@ -12,6 +12,8 @@ from hsmsign.errors import FileError
 from hsmsign.pki.anchors import Purpose
 from hsmsign.pki.trusted_lists.store import TrustedLists
 from tests.support.trusted_lists import DAY, LONG_AGO, NOW, service, tag
+from tests.support.trusted_lists import europe as europe
+from tests.support.trusted_lists import pki as pki
 
 
 def anchors(lists, certificate, purpose=Purpose.SIGNING):

@@ -8,6 +8,8 @@ from hsmsign.errors import Error, FileError
 from hsmsign.pki.trusted_lists.store import TrustedLists
 from hsmsign.pki.trusted_lists.update import stored_trusted_lists
 from tests.support.trusted_lists import DAY, JOURNAL, NOW, service, signed, unsigned_list
+from tests.support.trusted_lists import europe as europe
+from tests.support.trusted_lists import pki as pki
 
 
 def codes(status):

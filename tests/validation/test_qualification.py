@@ -24,6 +24,8 @@ from tests.support.trusted_lists import (
     service,
     tag,
 )
+from tests.support.trusted_lists import europe as europe
+from tests.support.trusted_lists import pki as pki
 
 IN_2014 = datetime(2014, 1, 1, tzinfo=UTC)
 
