@@ -1,6 +1,7 @@
 """A throwaway token with a certified key, and the PKI and services around it."""
 
 import itertools
+import os
 from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
@@ -39,7 +40,14 @@ class Sandbox:
         self.softhsm = SoftHsm(self.folder, mechanisms)
         self.softhsm.add_token(self.label, self.pin)
         self.module = self.softhsm.module
-        self.env = {**self.softhsm.env, "HSMSIGN_PIN": self.pin}
+        self.env = {
+            **self.softhsm.env,
+            "HSMSIGN_PIN": self.pin,
+            # The user's own settings may name a real token, which must not get this PIN.
+            "HSMSIGN_CONFIG": os.devnull,
+            "HSMSIGN_PROFILE": "",
+            "HSMSIGN_SIGNATURE_PIN": "",
+        }
         self.uri = self.token_uri = f"pkcs11:token={self.label}"
         self._numbers = itertools.count(1)
         with ExitStack() as stack:

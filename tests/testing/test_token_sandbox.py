@@ -5,6 +5,7 @@ import sys
 from hsmsign.crypto import algorithms, digests
 from hsmsign.testing import Sandbox
 from hsmsign.tokens.opening import list_keys
+from tests.support.cli import hsmsign
 from tests.support.tokens import failure, signs
 
 
@@ -16,6 +17,15 @@ def test_sandboxes_are_apart_from_each_other_and_from_the_users_store(tmp_path, 
         assert [info.uri for info in list_keys(module=second.module)] == [second.uri]
     assert os.environ["SOFTHSM2_CONF"] == str(tmp_path / "users.conf")
     assert failure(signs, keys[0]).code == "key-closed"
+
+
+def test_its_environment_shuts_out_the_users_settings(tmp_path, monkeypatch):
+    config = tmp_path / "users.toml"
+    config.write_text('[profiles.card]\nmodule = "real-token.so"')
+    monkeypatch.setenv("HSMSIGN_CONFIG", str(config))
+    monkeypatch.setenv("HSMSIGN_PROFILE", "card")
+    with Sandbox(tmp_path) as box:
+        assert hsmsign("tokens", "--json", env=box.env).record["uri"] == box.uri
 
 
 def test_a_folder_that_holds_a_store_is_left_alone(tmp_path):
