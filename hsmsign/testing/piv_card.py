@@ -57,6 +57,7 @@ class PivCard:
     pin_reference: int = 0x80
     tries_left: int = _ALL_TRIES
     guid: bytes | None = field(default_factory=lambda: os.urandom(16))
+    yubikey_serial: int | None = None
     pull_after: int | None = None
     pull_at_pin: bool = False
     wrong_pin_status: int | None = None
@@ -131,6 +132,8 @@ class PivCard:
             return self._get_data(tlv.parse(data).expect(0x5C).value)
         if instruction == 0x20:
             return self._verify(p1, p2, data)
+        if instruction == 0xF8 and self.yubikey_serial:
+            return self.yubikey_serial.to_bytes(4) + _OK
         if instruction == 0x87:
             # The signature key wants the PIN in the command just before (part 1, 3.2.1).
             verified = just_verified if p2 == _SIGNATURE_SLOT else self.logged_in

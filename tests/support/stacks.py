@@ -217,7 +217,8 @@ def nss():
     with _short_folder() as folder:
         database, pin = f"sql:{folder}", folder / "pin"
         pin.write_text(PIN)
-        run(certutil, "-N", "-d", database, "-f", pin)
+        quick = {"NSS_MAX_MP_PBE_ITERATION_COUNT": "2"}  # a test PIN needs no stretching
+        run(certutil, "-N", "-d", database, "-f", pin, environment=quick)
         for kind, key in holder().keys.items():
             bundle = folder / f"{kind}.p12"
             protection = serialization.BestAvailableEncryption(PIN.encode())
@@ -226,7 +227,7 @@ def nss():
                     kind.encode(), key.private_key, key.certificate, None, protection
                 )
             )
-            run(pk12util, "-i", bundle, "-d", database, "-k", pin, "-w", pin)
+            run(pk12util, "-i", bundle, "-d", database, "-k", pin, "-w", pin, environment=quick)
         options = {"module": module, "init_args": f"configdir='{database}'"}
         yield Stack("nss", _uris("NSS%20Certificate%20DB"), options)
 

@@ -1,6 +1,5 @@
 """What every key must do, on every token stack that can be run without hardware."""
 
-# ruff: noqa: F811 - the reader fixture is imported
 import os
 import pickle
 import signal
@@ -9,13 +8,16 @@ from contextlib import nullcontext
 from functools import partial
 
 import pytest
+from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding
 
+from hsmsign import Signer
 from hsmsign.crypto import algorithms, digests
 from hsmsign.crypto.algorithms import Algorithm
 from hsmsign.errors import Error, PinError, TokenError, UsageError
 from hsmsign.tokens.opening import open_key
+from hsmsign.tokens.request import request_certificate
 from tests.support import stacks, stacks_card
 from tests.support.stacks import PIN, WRONG_PIN, holder
 from tests.support.stacks_card import reader  # noqa: F401
@@ -109,6 +111,19 @@ def test_a_keys_uri_opens_it_again_and_holds_no_pin(stack):
             pickle.dumps(key)
     with open_key(key.uri, pin=PIN, **stack.options) as again:
         check(again)
+
+
+def test_a_key_signs_its_own_certificate_request(stack):
+    with stack.open() as key:
+        request = x509.load_pem_x509_csr(request_certificate(key, "CN=Test Signer"))
+    assert request.is_signature_valid
+    assert request.public_key() == holder().keys[stack.kinds[-1]].certificate.public_key()
+
+
+def test_a_signer_finds_an_algorithm_and_its_signature_passes(stack):
+    for kind in stack.kinds:
+        with stack.open(kind) as key:
+            assert holder().validator().verify(Signer(key).sign(b"text"))
 
 
 def test_a_callback_is_asked_once(stack):

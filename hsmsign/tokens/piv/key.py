@@ -8,7 +8,6 @@ from typing import NoReturn, TypeVar
 
 from hsmsign.crypto.algorithms import Algorithm
 from hsmsign.crypto.loading import CertificateLike, load_certificate
-from hsmsign.crypto.public_key import PublicKey
 from hsmsign.crypto.x509 import Cert, Certificate
 from hsmsign.errors import TokenError, UsageError
 from hsmsign.text import printable
@@ -95,8 +94,8 @@ class PivKey(TokenKey):
         return self._card.uri(self._slot)
 
     @property
-    def public_key(self) -> PublicKey:
-        return self._cert.key
+    def public_key(self) -> bytes:
+        return self._cert.key.der
 
     def supports(self, algorithm: Algorithm) -> bool:
         return blocks.fits(self._cert.key, algorithm)
@@ -114,13 +113,13 @@ class PivKey(TokenKey):
     def close(self) -> None:
         """Log the card out, so that no other program can sign on our PIN."""
         with self._lock():
-            self._closed = True
             done = not self._logged_in
             try:
-                if self._piv and not done:
-                    with suppress(TokenError), self._piv.connection.transaction():
-                        done = self._piv.select() and self._piv.log_out(self._card.pin_reference)
+                if not done:
+                    with suppress(TokenError):
+                        done = self._on_card(lambda piv: piv.log_out(self._card.pin_reference))
             finally:
+                self._closed, self._logged_in = True, False
                 self._disconnect(reset=not done)
 
     def _start(self, piv: Session) -> None:
@@ -203,7 +202,7 @@ class PivKey(TokenKey):
         )
 
     def _disconnect(self, *, reset: bool = False) -> None:
-        piv, self._piv, self._logged_in = self._piv, None, False
+        piv, self._piv = self._piv, None
         if piv:
             piv.connection.close(reset=reset)
 
@@ -211,6 +210,6 @@ class PivKey(TokenKey):
         lock = _locks.setdefault(self._card.identity, threading.RLock())
         with lock:
             if self._process != os.getpid():  # a forked child needs a connection of its own
-                self._process = os.getpid()
+                self._process, self._logged_in = os.getpid(), False
                 self._disconnect()
         return lock

@@ -15,6 +15,7 @@ _PAD_OUTCOMES = {
     0x6400: "was not typed in time",
     0x6401: "was cancelled",
     0x6403: "was too short or too long",
+    0x6B80: "can't be typed in PIV's format",
 }
 
 
@@ -46,7 +47,7 @@ class Login:
                 raise PinError(
                     "pin-cancelled",
                     f"the PIN {_PAD_OUTCOMES[status]} on the reader's keypad; no try was spent",
-                    "try again, and end the PIN with the OK key",
+                    "try again and end with the OK key, or give the PIN with --pin-file",
                     return_value=status,
                 )
             self._judge(status)

@@ -11,6 +11,7 @@ from smartcard import scard
 from hsmsign.asn1.der import element
 from hsmsign.crypto import algorithms, digests
 from hsmsign.crypto.algorithms import Algorithm
+from hsmsign.crypto.public_key import PublicKey
 from hsmsign.errors import Error
 from hsmsign.testing import Pki
 from hsmsign.testing.piv_card import PivCard
@@ -32,7 +33,7 @@ def pki(tmp_path_factory):
 
 
 def signs(key, algorithm=ECDSA):
-    return key.public_key.verifies(key.sign(b"text", algorithm), b"text", algorithm)
+    return PublicKey(key.public_key).verifies(key.sign(b"text", algorithm), b"text", algorithm)
 
 
 @contextmanager
@@ -89,6 +90,12 @@ def test_non_repudiation_outranks_the_slot(reader, pki):
     lay(reader, card_with({0x9C: login, 0x9D: holder().keys["ecdsa"]}))
     with open_piv_key(pin=PIN) as key:
         assert key.uri == f"piv:slot=9d;serial={reader.card().guid.hex()}"
+
+
+def test_a_yubikey_goes_by_the_number_printed_on_it(reader):
+    reader.change(yubikey_serial=12345678)
+    with open_piv_key("piv:serial=12345678", pin=PIN) as key:
+        assert key.uri == "piv:slot=9c;serial=12345678"
 
 
 def test_the_cards_own_key_is_never_chosen_unasked(reader):
@@ -279,7 +286,8 @@ def test_a_program_that_holds_the_reader_is_reported_with_the_suspects(reader):
     assert "scdaemon" in caught.value.hint
 
 
-def test_another_programs_endless_transaction_is_not_waited_out(reader, monkeypatch):
+@pytest.mark.parametrize("goes_on", [True, False])
+def test_another_programs_endless_transaction_is_not_waited_out(reader, monkeypatch, goes_on):
     with open_piv_key(pin=PIN) as key:
         with other_program(reader) as piv, piv.connection.transaction():  # noqa: SIM117
             with monkeypatch.context() as patch:
@@ -287,7 +295,9 @@ def test_another_programs_endless_transaction_is_not_waited_out(reader, monkeypa
                 for _ in ("when beginning", "when connecting"):
                     with fails("reader-busy"):
                         signs(key)
-        assert signs(key)
+        if goes_on:
+            assert signs(key)
+    assert not reader.card().logged_in
 
 
 def test_pin_and_signature_share_one_transaction(reader, monkeypatch):
