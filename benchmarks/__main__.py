@@ -21,6 +21,7 @@ ROWS = {
     "start": signing.whole_process,
     "stream": large_files.speed,
     "memory": large_files.memory,
+    "memory-text": large_files.memory_as_text,
     "threads": signing.two_threads,
     "long-term": batches.long_term,
     "verify-jobs": batches.verify_jobs,
@@ -53,7 +54,9 @@ def main():
     ):
         for name in asked.rows or ROWS:
             started = time.monotonic()
-            figures += ROWS[name](rig)
+            for figure in ROWS[name](rig):
+                figures.append(figure)
+                print(*figure.cells(), sep=" | ", file=sys.stderr)
             print(f"{name} took {time.monotonic() - started:.0f} s", file=sys.stderr)
     print(tables(figures), machine(), sep="\n\n")
     return 0 if all(figure.holds for figure in figures) else 1

@@ -28,13 +28,22 @@ def speed(rig):
 
 
 def memory(rig):
-    """the peak memory of each job on 1 GiB, as DER, BER, PEM and S/MIME"""
+    """the peak memory of each job on 1 GiB, as DER and BER"""
+    return _peaks(rig, ("DER", "BER"), must=at_most(80))
+
+
+def memory_as_text(rig):
+    """the same as PEM and S/MIME"""
+    return _peaks(rig, ("PEM", "S/MIME"), aim=at_most(80))
+
+
+def _peaks(rig, forms, **bound):
     gibs = 10 if rig.huge else 1
     if shutil.disk_usage(rig.folder).free < 5.5 * gibs * GIB:
         sys.exit(f"this needs {5.5 * gibs:g} GiB of free space; TMPDIR names the folder")
     with rig.scratch() as folder:
         document, signed = _document(folder, gibs), folder / "signed"
-        for form in ("DER", "BER", "PEM", "S/MIME"):
+        for form in forms:
             costs = {}
             if form == "BER":  # hsmsign never writes it
                 _sign_with_openssl(rig, document, signed)
@@ -50,7 +59,6 @@ def memory(rig):
                 costs[job] = rig.hsmsign(job, signed, "-o", folder / "output", *options)
                 (folder / "output").unlink()
             signed.unlink()
-            bound = {"must" if form in ("DER", "BER") else "aim": at_most(80)}
             yield Peaks(f"{gibs} GiB, {form}", costs, **bound)
 
 

@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pkcs11
@@ -52,8 +53,9 @@ class Floor:
 
 class PyHanko:
     def __init__(self, session, holder):
-        from pyhanko.sign.pkcs11 import PKCS11Signer
-        from pyhanko_certvalidator import ValidationContext
+        with warnings.catch_warnings(action="ignore"):
+            from pyhanko.sign.pkcs11 import PKCS11Signer
+            from pyhanko_certvalidator import ValidationContext
 
         self._signer = PKCS11Signer(
             session,

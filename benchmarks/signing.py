@@ -19,7 +19,7 @@ def one_signature(rig):
     """Signer.sign, against the floor, Bouncy Castle and pyHanko"""
     for name, key_type in KEY_TYPES.items():
         holder, java = rig.holder(key_type), rig.bouncy_castle
-        java.sign(holder, DOCUMENT, 6000)
+        java.sign(holder, DOCUMENT, 3000)
         unchecked = Signer(holder.key, detached=True, self_check=False)
         with closing(PyHanko(rig.session, holder)) as pyhanko:
             ours, floor, bare, bouncy, python = best_of(

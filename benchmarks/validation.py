@@ -32,7 +32,7 @@ def _contest(rig, holder):
     pairs = [(signer.sign(document), document) for document in documents]
     batches = (pairs[at : at + count] for at in range(0, len(pairs), count))
     signature, document = pairs[0]
-    java.verify(holder, document, [signature], 15_000)
+    java.verify(holder, document, [signature], 10_000)
     with closing(PyHanko(rig.session, holder)) as pyhanko:
         return best_of(
             rounds,
@@ -76,7 +76,7 @@ def _forget_certificates():
     """Signing in this process has parsed them, which a receiver would have to do itself."""
     from hsmsign.crypto import names, x509
 
-    x509._cached.cache_clear()
+    x509.parse_certificate.cache_clear()
     names.name.cache_clear()
 
 

@@ -11,6 +11,7 @@ NULL = b"\x05\x00"
 TRUE = b"\x01\x01\xff"
 
 
+@lru_cache(maxsize=256)
 def header(tag: int, length: int) -> bytes:
     if length < 0x80:
         return bytes((tag, length))
@@ -24,7 +25,8 @@ def element(tag: int, *parts: bytes) -> bytes:
 
 
 def sequence(*parts: bytes) -> bytes:
-    return element(tlv.SEQUENCE, *parts)
+    contents = b"".join(parts)
+    return header(tlv.SEQUENCE, len(contents)) + contents
 
 
 def set_of(parts: Iterable[bytes], tag: int = tlv.SET) -> bytes:

@@ -118,7 +118,7 @@ class Node:
         return any(self.value)
 
     def oid(self) -> str:
-        return _dotted(self.expect(OID).value)
+        return _dotted(self.expect(OID).data[self.body : self.stop])
 
     def octets(self, depth: int = 0) -> bytes:
         """An OCTET STRING's value, joined if BER split it."""
@@ -193,10 +193,13 @@ def read(data: bytes, start: int = 0, end: int | None = None) -> Node:
     """The element that begins at `start`. What follows it is left alone."""
     if end is None:
         end = len(data)
-    tag, body, length = header(data, start, end)
-    if length == INDEFINITE:
-        stop = _end_of_contents(data, body, end)
-        return Node(data, tag, start, body, stop, stop + 2)
+    # Most elements have a header of two octets, and the call would cost more than reading it.
+    body = start + 2
+    if body > end or (length := data[start + 1]) > 0x7F or (tag := data[start]) & 0x1F == 0x1F:
+        tag, body, length = header(data, start, end)
+        if length == INDEFINITE:
+            stop = _end_of_contents(data, body, end)
+            return Node(data, tag, start, body, stop, stop + 2)
     stop = body + length
     if stop > end:
         raise Truncated

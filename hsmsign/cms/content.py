@@ -29,6 +29,13 @@ class Content:
         return cls(source.chunks, source.name, source)
 
     @classmethod
+    def hashed(cls, data: bytes, digest: Digest) -> "Content":
+        """A document in memory, with one digest that is certain to be needed."""
+        content = cls.of(Source(data))
+        content.known[digest] = digest.of(data)
+        return content
+
+    @classmethod
     def from_digests(cls, values: Mapping[str, bytes]) -> "Content":
         content = cls(None)
         for name, value in values.items():
@@ -57,7 +64,8 @@ class Content:
             for _, state in states:
                 state.update(chunk)
         self.size = size
-        self.known.update((digest, digest.finish(state)) for digest, state in states)
+        for digest, state in states:
+            self.known[digest] = digest.finish(state)
 
     def digest(self, digest: Digest) -> bytes | None:
         if digest not in self.known:

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 from hsmsign.asn1 import der, oids, tlv
+from hsmsign.asn1.memo import remembered
 from hsmsign.cms import splicing
 from hsmsign.cms.content import Content
 from hsmsign.cms.signer_info import SignerInfo
@@ -68,7 +68,7 @@ def check(signer: SignerInfo, content: Content | None, known: Sequence[Cert]) ->
     except ValueError as cause:
         obstacle = str(cause)
     candidates, bound = _candidates(signer, known)
-    result = Integrity(None, None, None, digest_intact, obstacle=obstacle)
+    result = None
     for certificate in candidates:
         intact, resorted, why = None, False, obstacle
         try:
@@ -77,26 +77,23 @@ def check(signer: SignerInfo, content: Content | None, known: Sequence[Cert]) ->
             why = str(cause)
         if signer.signed.node is None:
             digest_intact = intact  # the value signs the content itself
-        if intact or result.certificate is None:
+        if intact or result is None:
             result = Integrity(certificate, bound, intact, digest_intact, resorted, why)
         if intact:
             break
-    return result
+    return result or Integrity(None, None, None, digest_intact, obstacle=obstacle)
 
 
 def _entries(signer: SignerInfo) -> list[tuple[Reference, int | None] | None]:
     return [
-        _entry(oid, value.raw)
+        _entry(value.raw, oid)
         for oid in SIGNING_CERTIFICATE_ATTRIBUTES
         for value in signer.signed.values(oid)
     ]
 
 
-def _entry(oid: str, encoded: bytes) -> tuple[Reference, int | None] | None:
-    return (_read_entry if len(encoded) > 4096 else _cached_entry)(oid, encoded)
-
-
-def _read_entry(oid: str, encoded: bytes) -> tuple[Reference, int | None] | None:
+@remembered(entries=256, longest=4096)
+def _entry(encoded: bytes, oid: str) -> tuple[Reference, int | None] | None:
     """The certificate's hash, and the serial number that issuerSerial gives."""
     try:
         fields = tlv.read(encoded).fields(1)[0].fields(1)[0].fields(1)
@@ -109,9 +106,6 @@ def _read_entry(oid: str, encoded: bytes) -> tuple[Reference, int | None] | None
         return reference, fields[1].fields(2)[1].integer() if fields[1:] else None
     except (ValueError, IndexError):
         return None
-
-
-_cached_entry = lru_cache(maxsize=256)(_read_entry)
 
 
 def _candidates(signer: SignerInfo, known: Iterable[Cert]) -> tuple[list[Cert], bool | None]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from hsmsign.asn1 import der, oids, tlv
 from hsmsign.cms import splicing
@@ -34,16 +34,17 @@ class Encapsulated:
     def type(self) -> str:
         return tlv.read(self.type_der).oid()
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.stored.size if self.stored else len(self._head) + self._content_size
 
     def chunks(self) -> Iterator[bytes]:
         if self.stored:
             yield from self.stored.chunks()
-        else:
-            yield self._head
-            yield from self.content.chunks() if self.content else ()
+            return
+        yield self._head
+        if self.content:
+            yield from self.content.chunks()
 
     @property
     def _content_size(self) -> int:
@@ -163,35 +164,28 @@ class SignedData:
 
     def chunks(self) -> Iterator[bytes]:
         """The whole ContentInfo."""
-        after = (self.certificate_set, self.crl_set, self.signer_set)
-        return content_info(
-            self.version.raw + self.digest_algorithms.raw,
-            self.encapsulated,
-            b"".join(field.raw for field in after if field),
-            self.indefinite,
-        )
+        before = self.version.raw + self.digest_algorithms.raw
+        fields = (self.certificate_set, self.crl_set, self.signer_set)
+        after = b"".join([field.raw for field in fields if field])
+        size = len(before) + self.encapsulated.size + len(after)
+        opening, closing = _frame(size, self.indefinite)
+        yield opening + before
+        yield from self.encapsulated.chunks()
+        yield after + closing
 
     def encode(self) -> bytes:
         return b"".join(self.chunks())
 
 
-def content_info(
-    before: bytes,
-    encapsulated: Encapsulated,
-    after: bytes,
-    indefinite: tuple[bool, bool, bool] = (False, False, False),
-) -> Iterator[bytes]:
-    """A ContentInfo from the encoded SignedData fields before and after the content."""
-    size = encapsulated.size + len(after)
-    ends = b""
+@lru_cache(maxsize=64)
+def _frame(size: int, indefinite: tuple[bool, bool, bool]) -> tuple[bytes, bytes]:
+    """What a ContentInfo has before and after `size` bytes of SignedData fields."""
+    before = after = b""
     levels = ((tlv.SEQUENCE, b""), (0xA0, b""), (tlv.SEQUENCE, _SIGNED_DATA))
     for (tag, first), form in zip(levels, reversed(indefinite), strict=True):
-        opening, closing = splicing.brackets(tag, len(first) + len(before) + size + len(ends), form)
-        before = opening + first + before
-        ends += closing
-    yield before
-    yield from encapsulated.chunks()
-    yield after + ends
+        opening, closing = splicing.brackets(tag, len(first + before + after) + size, form)
+        before, after = opening + first + before, after + closing
+    return before, after
 
 
 def readable_certificates(encodings: Sequence[bytes]) -> list[Cert]:

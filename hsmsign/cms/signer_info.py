@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from hsmsign.asn1 import der, oids, tlv
+from hsmsign.asn1.memo import remembered
 from hsmsign.cms import splicing
 from hsmsign.crypto import algorithms, names
 from hsmsign.crypto.algorithms import Algorithm
@@ -36,7 +37,8 @@ class Attributes:
 
     def __init__(self, node: tlv.Node | None) -> None:
         self.node = node
-        self.all = [Attribute(child) for child in node.children()] if node else []
+        read = _signed_attribute if node and node.tag == SIGNED_ATTRIBUTES else Attribute
+        self.all = [read(child) for child in node.children()] if node else []
         self._values: dict[str, list[tlv.Node]] = {}
         count = len(self.all)
         for entry in self.all:
@@ -75,8 +77,7 @@ class SignerInfo:
         self.issuer: names.Name | None = None
         self.serial: int | None = None
         if self.sid.tag != 0x80:
-            issuer, serial, *_ = self.sid.fields(2)
-            self.issuer, self.serial = names.name(issuer.raw), serial.integer()
+            self.issuer, self.serial = _read_identifier(self.sid.raw)
 
     @classmethod
     def parse(cls, encoded: bytes) -> "SignerInfo":
@@ -93,7 +94,7 @@ class SignerInfo:
 
     @cached_property
     def digest(self) -> Digest:
-        return algorithms.stated_digest(self.digest_identifier)
+        return _read_digest(self.digest_identifier.raw)
 
     @cached_property
     def algorithm(self) -> Algorithm:
@@ -134,3 +135,24 @@ class SignerInfo:
 
     def with_unsigned(self, unsigned: bytes) -> "SignerInfo":
         return self.parse(splicing.refilled(self.node, [self.signed_fields_der, unsigned]))
+
+
+def _signed_attribute(node: tlv.Node) -> Attribute:
+    """Most of them are the same in every signature of one signer."""
+    return _read_attribute(node.raw)
+
+
+@remembered(entries=256, longest=1024)
+def _read_attribute(encoded: bytes) -> Attribute:
+    return Attribute(tlv.read(encoded))
+
+
+@remembered(entries=256, longest=1024)
+def _read_identifier(encoded: bytes) -> tuple[names.Name, int]:
+    issuer, serial, *_ = tlv.read(encoded).fields(2)
+    return names.name(issuer.raw), serial.integer()
+
+
+@remembered(entries=32, longest=64)
+def _read_digest(encoded: bytes) -> Digest:
+    return algorithms.stated_digest(tlv.read(encoded))

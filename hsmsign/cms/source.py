@@ -1,5 +1,6 @@
 """Bytes of any size that can be read at any offset: in memory, in a file, or spooled."""
 
+import io
 import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
@@ -119,15 +120,10 @@ def open_source(value: Input) -> Source:
         status = os.fstat(file.fileno())
     except OSError as cause:
         raise files.unreadable(name, cause) from cause
-    regular = stat.S_ISREG(status.st_mode)
-    if regular and status.st_size > _HELD_IN_MEMORY:
+    if stat.S_ISREG(status.st_mode) and status.st_size > _HELD_IN_MEMORY:
         return _File(file, name)
     with file:
-        source = spool(stream_chunks(file), name)
-        if regular and _state(file) != (status.st_size, status.st_mtime_ns):
-            source.close()
-            raise changed(name)
-        return source
+        return spool(stream_chunks(file), name)
 
 
 def stream_name(stream: BinaryIO) -> str:
@@ -136,11 +132,15 @@ def stream_name(stream: BinaryIO) -> str:
 
 
 def stream_chunks(stream: BinaryIO) -> Iterator[bytes]:
+    """Raises at the end if the stream is a file that has changed, as `< FILE` may be."""
     try:
+        before = _state(stream) if _is_file(stream) else None
         while chunk := stream.read(BLOCK):
             if isinstance(chunk, str):
                 raise AttributeError
             yield chunk
+        if before and before != _state(stream):
+            raise changed(stream_name(stream))
     except OSError as cause:
         raise files.unreadable(stream_name(stream), cause) from cause
     except (AttributeError, UnicodeError):
@@ -176,6 +176,12 @@ def _spilled(held: bytearray, rest: Iterator[bytes], name: str) -> Source:
     except OSError as cause:
         raise files.unwritable("a temporary file (TMPDIR names its folder)", cause) from cause
     return _File(file, name)
+
+
+def _is_file(stream: BinaryIO) -> bool:
+    """Whether it is a regular file, and has no writes of its own waiting in a buffer."""
+    raw = stream.raw if isinstance(stream, io.BufferedReader) else stream
+    return isinstance(raw, io.FileIO) and stat.S_ISREG(os.fstat(raw.fileno()).st_mode)
 
 
 def _state(file: BinaryIO) -> tuple[int, int]:

@@ -43,7 +43,7 @@ class Digest:
         value: bytes = state.digest() if state.digest_size else state.digest(self.size)
         return value
 
-    def of(self, *parts: bytes) -> bytes:
+    def of(self, *parts: bytes | memoryview) -> bytes:
         state = self._empty.copy()
         for part in parts:
             state.update(part)

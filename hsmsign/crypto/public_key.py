@@ -26,6 +26,11 @@ CURVES = {
     "1.3.36.3.3.2.8.1.1.11": ("brainpoolP384r1", 384),
     "1.3.36.3.3.2.8.1.1.13": ("brainpoolP512r1", 512),
 }
+_USUAL_CURVES: dict[str, Callable[[], ec.EllipticCurve]] = {
+    "P-256": ec.SECP256R1,
+    "P-384": ec.SECP384R1,
+    "P-521": ec.SECP521R1,
+}
 _KINDS = {
     algorithms.RSA: "rsa",
     algorithms.RSA_PSS: "rsa",
@@ -87,9 +92,7 @@ class PublicKey:
     def verifies(self, signature: bytes, data: bytes | memoryview, algorithm: Algorithm) -> bool:
         """Whether `signature` is over `data`. Raises Unsupported when that can't be told."""
         if digest := algorithms.digest_of(algorithm):
-            state = digest.new()
-            state.update(data)
-            return self.verifies_digest(signature, digest.finish(state), algorithm)
+            return self.verifies_digest(signature, digest.of(data), algorithm)
         return self._fits(algorithm) and _holds(self._key.verify, signature, data)
 
     def verifies_digest(self, signature: bytes, value: bytes, algorithm: Algorithm) -> bool:
@@ -108,7 +111,7 @@ class PublicKey:
     def _fits(self, algorithm: Algorithm) -> bool:
         if self.oid == algorithms.RSA_PSS:  # RFC 4055, 1.2: such a key is for PSS alone
             return algorithm.scheme == "rsa-pss"
-        return self.kind in (algorithm.scheme, algorithm.scheme.partition("-")[0])
+        return self.kind == algorithm.scheme or self.kind == algorithm.scheme.partition("-")[0]
 
     def _recovered(self, signature: bytes) -> bytes | None:
         key = self._key
@@ -142,6 +145,9 @@ class PublicKey:
             if self.kind == "rsa":
                 modulus, exponent = self._rsa_numbers
                 return rsa.RSAPublicNumbers(exponent, modulus).public_key()
+            if self.kind == "ecdsa" and (curve := _USUAL_CURVES.get(self._curve[0])):
+                return ec.EllipticCurvePublicKey.from_encoded_point(curve(), self.value)
+            # This import takes as long as a hundred signatures, so the usual keys do without it.
             from cryptography.hazmat.primitives.serialization import load_der_public_key
 
             if self.kind != "dsa":

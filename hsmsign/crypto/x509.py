@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import IntEnum
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from hsmsign.asn1 import tlv
+from hsmsign.asn1.memo import remembered
 from hsmsign.crypto import algorithms, names
 from hsmsign.crypto.algorithms import Algorithm
 from hsmsign.crypto.public_key import PublicKey
@@ -75,7 +76,7 @@ class Signed:
         self.der = encoded
         self.body, self._algorithm, signature, *self._rest = tlv.parse(encoded).fields(3)
         self._signature = signature.bits()
-        self._verified_by: set[bytes] = set()
+        self._verified_by: bytes | None = None
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Signed) and self.der == other.der)
@@ -89,14 +90,14 @@ class Signed:
 
     def signed_by(self, key: PublicKey) -> bool:
         """Whether `key` made the signature. An algorithm that we lack counts as no."""
-        if key.der not in self._verified_by:
+        if key.der != self._verified_by:
             body = memoryview(self.der)[self.body.start : self.body.end]
             try:
                 if not key.verifies(self._signature, body, self.algorithm):
                     return False
             except ValueError:
                 return False
-            self._verified_by.add(key.der)
+            self._verified_by = key.der
         return True
 
 
@@ -224,9 +225,7 @@ def access_urls(extensions: dict[str, Extension], method: str = _OCSP) -> list[s
         return []
 
 
+@remembered(entries=2048, longest=16_384)
 def parse_certificate(encoded: bytes) -> Cert:
     """Raises ValueError for anything else. Ordinary certificates are parsed only once."""
-    return _cached(encoded) if len(encoded) < 16_384 else Cert(encoded)
-
-
-_cached = lru_cache(maxsize=2048)(Cert)
+    return Cert(encoded)

@@ -110,16 +110,14 @@ class Signer:
 
     def sign(self, data: bytes) -> bytes:
         """The signature over `data`."""
-        if not isinstance(data, bytes | bytearray | memoryview):
+        if not isinstance(data, (bytes, bytearray, memoryview)):
             message = f"sign takes bytes, not a {type(data).__name__}"
             raise UsageError("bad-argument", message, "encode text first, or call sign_file")
-        draft = self._new(Content.of(Source(bytes(data))), self._detached)
-        return self._recipe.finisher.to_bytes(draft)
+        return self._encoded(Content.hashed(bytes(data), self._template.digest), self._detached)
 
     def sign_digest(self, digest: bytes) -> bytes:
         """A detached signature over a document of which only the digest is at hand."""
-        draft = self._new(Content.from_digests({self.digest: digest}), True)
-        return self._recipe.finisher.to_bytes(draft)
+        return self._encoded(Content.from_digests({self.digest: digest}), True)
 
     def sign_file(
         self, source: Input, output: "Output | None" = None, *, overwrite: bool = False
@@ -201,7 +199,7 @@ class Signer:
         check_output(output, overwrite, source)
         with ExitStack() as stack:
             content = self._content(source, stack)
-            draft = self._new(content, self._detached)
+            draft = self._draft(self._signed(content, self._detached), content)
             draft.file, draft.resources = path_of(source), stack.pop_all()
             return draft
 
@@ -216,9 +214,17 @@ class Signer:
         content.hash(wanted)
         return content
 
-    def _new(self, content: Content, detached: bool) -> Draft:
+    def _encoded(self, content: Content, detached: bool) -> bytes:
+        signed, finisher = self._signed(content, detached), self._recipe.finisher
+        if finisher.augmenter is None and self._recipe.format == "der":
+            return signed.encode()  # there is nothing to add to it, or to wrap it in
+        return finisher.to_bytes(self._draft(signed, content))
+
+    def _signed(self, content: Content, detached: bool) -> SignedData:
         signer_info = self._signer_info(content, DATA)
-        signed = self._template.signed_data(signer_info, None if detached else content)
+        return self._template.signed_data(signer_info, None if detached else content)
+
+    def _draft(self, signed: SignedData, content: Content) -> Draft:
         return Draft(signed, content, renderer(self._recipe.format, self._template, content))
 
     def _signer_info(self, content: Content, content_type: bytes | None) -> bytes:
