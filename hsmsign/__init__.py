@@ -8,6 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from hsmsign.conformance.checker import check as check
+    from hsmsign.conformance.report import ConformanceReport as ConformanceReport
     from hsmsign.crypto.algorithms import Algorithm as Algorithm
     from hsmsign.crypto.x509 import Certificate as Certificate
     from hsmsign.errors import Error as Error
@@ -17,13 +19,24 @@ if TYPE_CHECKING:
     from hsmsign.errors import ServiceError as ServiceError
     from hsmsign.errors import TokenError as TokenError
     from hsmsign.errors import UsageError as UsageError
-    from hsmsign.pki.tsa import TimeStampService as TimeStampService
+    from hsmsign.pki.trusted_lists.update import stored_trusted_lists as stored_trusted_lists
+    from hsmsign.pki.trusted_lists.update import update_trusted_lists as update_trusted_lists
+    from hsmsign.pki.tsa_service import TimeStampService as TimeStampService
     from hsmsign.signing.attributes import SignedAttributes as SignedAttributes
+    from hsmsign.signing.doctor import diagnose as diagnose
     from hsmsign.signing.extender import Extender as Extender
     from hsmsign.signing.prepared import Prepared as Prepared
     from hsmsign.signing.signer import Signer as Signer
+    from hsmsign.tokens.enrolment import generate_key as generate_key
+    from hsmsign.tokens.enrolment import import_certificate as import_certificate
     from hsmsign.tokens.key import Key as Key
+    from hsmsign.tokens.key import TokenKey as TokenKey
+    from hsmsign.tokens.opening import list_keys as list_keys
     from hsmsign.tokens.opening import open_key as open_key
+    from hsmsign.tokens.pcsc import list_readers as list_readers
+    from hsmsign.tokens.pin import PinRequest as PinRequest
+    from hsmsign.tokens.pin import forget_failed_pins as forget_failed_pins
+    from hsmsign.tokens.request import request_certificate as request_certificate
     from hsmsign.validation.inspection import inspect as inspect
     from hsmsign.validation.report import Indication as Indication
     from hsmsign.validation.report import Report as Report
@@ -33,16 +46,24 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "conformance.checker": "check",
+    "conformance.report": "ConformanceReport",
     "crypto.algorithms": "Algorithm",
     "crypto.x509": "Certificate",
     "errors": "Error FileError PinError RefusedError ServiceError TokenError UsageError",
-    "pki.tsa": "TimeStampService",
+    "pki.trusted_lists.update": "stored_trusted_lists update_trusted_lists",
+    "pki.tsa_service": "TimeStampService",
     "signing.attributes": "SignedAttributes",
+    "signing.doctor": "diagnose",
     "signing.extender": "Extender",
     "signing.prepared": "Prepared",
     "signing.signer": "Signer",
-    "tokens.key": "Key",
-    "tokens.opening": "open_key",
+    "tokens.enrolment": "generate_key import_certificate",
+    "tokens.key": "Key TokenKey",
+    "tokens.opening": "list_keys open_key",
+    "tokens.pcsc": "list_readers",
+    "tokens.pin": "PinRequest forget_failed_pins",
+    "tokens.request": "request_certificate",
     "validation.inspection": "inspect",
     "validation.report": "Indication Report",
     "validation.validator": "Validator extract_unverified",

@@ -45,3 +45,8 @@ def corpus():
 @pytest.fixture(scope="session")
 def spec():
     return _shared("spec")
+
+
+@pytest.fixture
+def pki(hsmsign_pki):
+    return hsmsign_pki

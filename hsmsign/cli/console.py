@@ -31,6 +31,8 @@ def warn(messages: Iterable[str]) -> None:
 
 def fail(error: Error, file: str | None = None) -> int:
     """Print an error and its hint, and return its exit status."""
+    if isinstance(error.__cause__, BrokenPipeError):
+        return error.exit_status  # the reader has gone, as head does, and wants no more
     if error.code == "internal" and error.__cause__ and os.environ.get("HSMSIGN_DEBUG"):
         import traceback
 

@@ -1,5 +1,6 @@
 """The entry point: it loads one command, and turns whatever ends it into an exit status."""
 
+import gc
 import os
 import signal
 import sys
@@ -98,6 +99,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run() -> NoReturn:
+    gc.set_threshold(50_000)  # imports make many objects and no garbage
     if not os.environ.get("HSMSIGN_DEBUG"):
         warnings.simplefilter("ignore")
     for stream in (sys.stdout, sys.stderr):
@@ -112,6 +114,7 @@ def run() -> NoReturn:
         sys.stdout.flush()
     except OSError:  # it is reported already, and Python would say it again as it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    gc.freeze()  # spares the collector a last walk over every module
     sys.exit(status)
 
 

@@ -4,9 +4,11 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 
 from hsmsign.asn1 import der, oids, tlv
+from hsmsign.cms import integrity
 from hsmsign.cms.content import Content
 from hsmsign.cms.cursor import Cursor
 from hsmsign.cms.signed_data import SignedData
@@ -68,7 +70,7 @@ class Envelope:
             )
         return self.body
 
-    @property
+    @cached_property
     def content(self) -> Content | None:
         """The document that came with it."""
         if isinstance(self.body, SignedData) and self.is_time_stamp:
@@ -191,13 +193,10 @@ def _is_document(inner: Envelope) -> bool:
 def _signed_form(signed: SignedData, readings: tuple[Content, ...]) -> Content:
     """Mail systems change line ends, so S/MIME signs CRLF; binary parts are signed as stored."""
     for signer in signed.signers[:1]:
-        if (stated := signer.signed.first(oids.MESSAGE_DIGEST)) is None:
-            return readings[-1]
-        with suppress(ValueError):
-            return next(
-                (r for r in readings if r.digest(signer.digest) == stated.value), readings[0]
-            )
-    return readings[0]
+        for reading in readings:
+            if integrity.check(signer, reading, signed.certificates).digest_intact:
+                return reading
+    return readings[-1]
 
 
 def _looks_like(source: Source) -> str | None:

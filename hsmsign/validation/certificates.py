@@ -61,16 +61,19 @@ def validate(
     *,
     used_at: datetime | None = None,
     signer: bool = False,
+    stamped: bool = False,
     root: Cert | None = None,
 ) -> Chain:
     """Judge `leaf` for an object that is proven to have existed at `moment`.
 
-    `used_at` is when the anchor had to be in force, if not then. `signer` applies the grace
-    period. `root` is the one anchor that counts.
+    `used_at` is when the anchor had to be in force, if not then. The grace period applies to a
+    `signer` whose time is proven, or who is `stamped` at this very moment. `root` is the one
+    anchor that counts.
     """
     anchors = partial(run.policy.anchors, purpose=purpose)
     if root is not None:
         anchors = partial(_only, root)
+    signer = signer and (stamped or moment < run.at)
     best: Chain | None = None
     try:
         for _ in range(PATH_LENGTH.most):
@@ -220,5 +223,7 @@ def _unanchored(run: Run, search: Search, purpose: Purpose, failures: list[str])
         message = f'{leaf} leads to no trust anchor: the issuer "{top.issuer.short}" is not at hand'
         message += "".join(f"; {failure}" for failure in failures[:3])
         hint = f"pass that issuer with --chain, and its root with {option}"
+    if run.policy.lists and not search.forged and run.policy.lists.warnings(run.at):
+        hint = f"run hsmsign trust update, as the EU lists are missing or old; or {hint}"
     chain.outcome.doubt(sub_indication, code, message, hint)
     return chain

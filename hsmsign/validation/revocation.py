@@ -30,8 +30,7 @@ class RevocationCheck:
 
     def judge(self, outcome: Outcome, *, ca: bool = False, signer: bool = False) -> datetime | None:
         """Record the result in `outcome`, and return the time of the revocation if there is one."""
-        proven = self._moment < self._run.at
-        grace = self._run.policy.grace if signer and proven else None
+        grace = self._run.policy.grace if signer else None
         wanted = self._second + (grace or timedelta())
         self._gather(wanted, strict=grace is not None)
         if revoked := self._revoked():
@@ -43,7 +42,7 @@ class RevocationCheck:
         self._rely_on(good, outcome)
         if not good:
             self._report_unknown(outcome)
-        elif proven and signer and not self._recent(good, wanted):
+        elif signer and not self._recent(good, wanted):
             self._report_early(good, wanted, outcome, strict=grace is not None)
         return None
 
