@@ -1,17 +1,36 @@
 """Validating a whole file: every layer, from the outside in."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
+from hsmsign.cades.attributes import EVIDENCE_RECORDS
+from hsmsign.cades.material import Holders
 from hsmsign.cms.content import Content
 from hsmsign.cms.envelope import Envelope, layers
+from hsmsign.cms.source import Input, Source
 from hsmsign.crypto import digests
 from hsmsign.errors import FileError
+from hsmsign.limits import STRUCTURE_BYTES
 from hsmsign.validation.bare_stamps import judge_stamps
 from hsmsign.validation.layer import content_key, judge_layer, read_layer
 from hsmsign.validation.outcome import Outcome
 from hsmsign.validation.proofs import FILE
 from hsmsign.validation.report import Document, Report, SignatureReport, worst
 from hsmsign.validation.run import Run
+from hsmsign.validation.signature import Judged
+
+if TYPE_CHECKING:
+    from hsmsign.cades.evidence_record import EvidenceRecord
+    from hsmsign.validation.evidence_records import Evidence
+
+
+@dataclass(frozen=True)
+class Seal:
+    """An evidence record that came beside a file, and the file as it is stored."""
+
+    record: "Input | EvidenceRecord"
+    file: Source
 
 
 @dataclass(frozen=True)
@@ -19,9 +38,14 @@ class Examined:
     report: Report
     document: Content | None
     """The innermost content that came with the file."""
+    signers: Sequence[Judged] = ()
+    records: "Sequence[Evidence]" = ()
+    """The one from beside the file first."""
 
 
-def examine(run: Run, envelope: Envelope, given: Content | None, file: str | None) -> Examined:
+def examine(
+    run: Run, envelope: Envelope, given: Content | None, file: str | None, seal: Seal | None = None
+) -> Examined:
     """`given` is the document of a detached signature, or the one that is expected inside."""
     shared = policy_notes(run)
     envelopes = _layers(envelope, shared)
@@ -38,12 +62,8 @@ def examine(run: Run, envelope: Envelope, given: Content | None, file: str | Non
         hint = "hsmsign extract writes the document that was signed"
         shared.fail("HASH_FAILURE", "content-differs", message, hint)
 
-    signatures: list[SignatureReport] = []
-    holders: tuple[bytes, ...] = (FILE,)
-    for layer, each in enumerate(envelopes):
-        content = each.content or given
-        signatures += _judge(run, each, content, layer, holders, shared)
-        holders += (content_key(layer),)
+    walk = _Walk(run, envelopes, given, shared, seal)
+    signatures = walk.judge()
     if mismatch:
         signatures = [replace(report, digest_intact=False) for report in signatures]
 
@@ -54,28 +74,118 @@ def examine(run: Run, envelope: Envelope, given: Content | None, file: str | Non
         validation_time=run.at,
         revocation=run.policy.revocation,
         findings=shared.findings,
+        evidence_records=tuple(evidence.report for evidence in walk.records),
         document=_document(envelopes[-1].content, given, file),
     )
-    return Examined(report, carried[-1] if carried else None)
+    return Examined(report, carried[-1] if carried else None, walk.signers, walk.records)
 
 
-def _judge(
-    run: Run,
-    envelope: Envelope,
-    content: Content | None,
-    layer: int,
-    holders: tuple[bytes, ...],
-    shared: Outcome,
-) -> list[SignatureReport]:
-    if envelope.is_time_stamp:
+def examine_record(run: Run, source: Source, given: Content | None, file: str | None) -> Examined:
+    """An evidence record on its own: it says when `given` existed, whatever that is."""
+    from hsmsign.cades.evidence_record import EvidenceRecord
+    from hsmsign.validation import durability, evidence_records
+
+    STRUCTURE_BYTES.check(source.size)
+    try:
+        record = EvidenceRecord(source.read(0, source.size))
+    except ValueError as cause:
+        message = f"{source.name} looks like an evidence record, but it is damaged: {cause}"
+        raise FileError("malformed", message, "restore it from a backup") from None
+    evidence = evidence_records.read_file_record(run, record)
+    evidence_records.judge_alone(run, evidence, given)
+    durability.settle(run, [evidence], [])
+    notes = policy_notes(run)
+    message = "this is an evidence record: it says when the data existed, and nothing about who"
+    notes.note("evidence-record-only", message)
+    report = Report(
+        file=file,
+        indication=worst([evidence.outcome.indication, notes.indication]),
+        signatures=(),
+        validation_time=run.at,
+        revocation=run.policy.revocation,
+        findings=notes.findings,
+        evidence_records=(evidence.report,),
+        document=_document(None, given, file),
+    )
+    return Examined(report, None, (), [evidence])
+
+
+class _Walk:
+    """Goes through the layers. What only records need is imported when one is met."""
+
+    def __init__(
+        self,
+        run: Run,
+        envelopes: list[Envelope],
+        given: Content | None,
+        shared: Outcome,
+        seal: Seal | None,
+    ) -> None:
+        self._run, self._envelopes, self._given = run, envelopes, given
+        self._shared, self._seal = shared, seal
+        self.signers: list[Judged] = []
+        self.records: list[Evidence] = []
+
+    def judge(self) -> list[SignatureReport]:
+        reports: list[SignatureReport] = []
+        holders: Holders = (FILE,)
+        if self._seal:
+            from hsmsign.validation.evidence_records import read_file_record
+
+            self.records.append(read_file_record(self._run, self._seal.record))
+        for layer, envelope in enumerate(self._envelopes):
+            judge = self._time_stamps if envelope.is_time_stamp else self._signers
+            reports += judge(envelope, layer, holders)
+            holders += (content_key(layer),)
+        if self.records or len(self._envelopes) > 1:
+            from hsmsign.validation.durability import settle
+
+            settled = settle(self._run, self.records, self.signers)
+            reports = [settled.get(id(report), report) for report in reports]
+        return reports
+
+    def _time_stamps(
+        self, envelope: Envelope, layer: int, holders: Holders
+    ) -> list[SignatureReport]:
+        self._judge_seal(layer)
+        content = envelope.content or self._given
         try:
-            return [judge_stamps(run, envelope.body, content, layer, holders, shared)]
+            return [judge_stamps(self._run, envelope.body, content, layer, holders, self._shared)]
         except ValueError as cause:
             message, hint = f"the time-stamp can't be read: {cause}", "ask for the file again"
-            shared.fail("FORMAT_FAILURE", "malformed", message, hint)
+            self._shared.fail("FORMAT_FAILURE", "malformed", message, hint)
             return []
-    signers = read_layer(run, envelope.signature, content, holders)
-    return [judged.report for judged in judge_layer(run, signers, layer, shared)]
+
+    def _signers(self, envelope: Envelope, layer: int, holders: Holders) -> list[SignatureReport]:
+        run, signed = self._run, envelope.signature
+        content = envelope.content or self._given
+        if any(oid in signer.unsigned for signer in signed.signers for oid in EVIDENCE_RECORDS):
+            from hsmsign.validation.evidence_records import judge_embedded, read_embedded
+
+            embedded = read_embedded(run, envelope, layer, holders)
+            rest = b"layer %d without its records" % layer
+            facts = read_layer(run, signed, content, (rest, *holders))
+            self._judge_seal(layer)
+            judge_embedded(run, embedded, envelope, self._given, layer, rest)
+            for evidence in embedded.values():
+                evidence.explain(self._shared)
+                self.records.append(evidence)
+        else:
+            facts = read_layer(run, signed, content, holders)
+            self._judge_seal(layer)
+        judged = judge_layer(run, facts, layer, self._shared)
+        self.signers += judged
+        return [signer.report for signer in judged]
+
+    def _judge_seal(self, layer: int) -> None:
+        """Once the outermost layer has given its validation data, and before any verdict."""
+        if self._seal and layer == 0:
+            from hsmsign.validation.evidence_records import judge_file_record
+
+            self._run.take_stock()
+            file, evidence = Content.of(self._seal.file), self.records[0]
+            judge_file_record(self._run, evidence, file, self._envelopes[-1], self._given)
+            evidence.explain(self._shared)
 
 
 def policy_notes(run: Run) -> Outcome:
@@ -145,9 +255,9 @@ def _document(inside: Content | None, given: Content | None, file: str | None) -
 def document_name(signature: str) -> str | None:
     """X for X.p7m, X.p7m.p7m and the like; None where the name doesn't tell."""
     name = signature
-    while name.lower().endswith(_SUFFIXES):
+    while name.lower().endswith(SUFFIXES):
         name = name.rpartition(".")[0]
     return name if name != signature and not name.endswith(("/", "\\")) and name else None
 
 
-_SUFFIXES = (".p7m", ".p7s", ".pkcs7", ".cms", ".sig", ".csig", ".tsd", ".pem", ".b64", ".eml")
+SUFFIXES = (".p7m", ".p7s", ".pkcs7", ".cms", ".sig", ".csig", ".tsd", ".pem", ".b64", ".eml")

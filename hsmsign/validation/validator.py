@@ -4,14 +4,15 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime, timedelta
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from hsmsign import files, times, workers
 from hsmsign.asn1 import der
 from hsmsign.cms.content import Content
-from hsmsign.cms.envelope import layers, open_envelope
-from hsmsign.cms.inputs import given_content, path_of, writing
-from hsmsign.cms.source import Input, open_source
+from hsmsign.cms.envelope import Envelope, layers, open_envelope
+from hsmsign.cms.inputs import document_beside, given_content, path_of, writing
+from hsmsign.cms.source import Input, Source, open_source
 from hsmsign.crypto.lifetimes import Lifetimes, Overrides
 from hsmsign.crypto.loading import (
     CertificateLike,
@@ -30,7 +31,7 @@ from hsmsign.pki.fetcher import Fetcher, cached_crl
 from hsmsign.pki.http import Http
 from hsmsign.pki.paths import Pool
 from hsmsign.validation import certificates
-from hsmsign.validation.file import Examined, examine, policy_notes
+from hsmsign.validation.file import Examined, Seal, examine, examine_record, policy_notes
 from hsmsign.validation.policy import REVOCATION_MODES, Policy
 from hsmsign.validation.report import CertificateReport, Indication, Report
 from hsmsign.validation.run import Run
@@ -134,15 +135,19 @@ class Validator:
         content: "Input | None" = None,
         *,
         digests: Mapping[str, bytes] | None = None,
+        evidence_record: "Input | None" = None,
     ) -> Report:
         """Validate a signature. `content` is a detached signature's document; `digests` can
         stand in for it, as in {"sha256": value}. Raises FileError for what is no signature.
+
+        `evidence_record` is the RFC 4998 record that seals the signature. A record can also be
+        validated on its own: as `signature`, over `content`.
         """
-        with self._examined(signature, content, digests) as examined:
+        with self._examined(signature, content, digests, evidence_record) as examined:
             return examined.report
 
     def verify_file(self, path: files.StrPath, content: "Input | None" = None) -> Report:
-        """Validate a file of any size. A detached X.p7s finds X by itself."""
+        """Validate a file of any size. A detached X.p7s finds X by itself, and X finds X.ers."""
         return self.verify(path, content)
 
     def verify_files(
@@ -161,10 +166,11 @@ class Validator:
         output: "files.StrPath | BinaryIO",
         *,
         content: "Input | None" = None,
+        evidence_record: "Input | None" = None,
         overwrite: bool = False,
     ) -> Report:
         """Validate, and write the innermost document unless the verdict is TOTAL_FAILED."""
-        with self._examined(signature, content, None) as examined:
+        with self._examined(signature, content, None, evidence_record) as examined:
             if examined.report.indication is not Indication.TOTAL_FAILED:
                 _write(examined.document, examined.report.file, output, overwrite)
             return examined.report
@@ -192,12 +198,54 @@ class Validator:
 
     @contextmanager
     def _examined(
-        self, signature: Input, content: "Input | None", digests: Mapping[str, bytes] | None
+        self,
+        signature: Input,
+        content: "Input | None",
+        digests: Mapping[str, bytes] | None,
+        record: "Input | None",
     ) -> Iterator[Examined]:
         with ExitStack() as stack:
-            envelope = open_envelope(stack.enter_context(open_source(signature)))
+            run, path = Run(self._policy), path_of(signature)
+            source = stack.enter_context(open_source(signature))
+            envelope = _envelope_unless_record(source)
+            if envelope is None:
+                yield examine_record(run, source, _covered(stack, path, content, digests), path)
+                return
             given = given_content(stack, envelope, signature, content, digests)
-            yield examine(Run(self._policy), envelope, given, path_of(signature))
+            if record is None and path and os.access(f"{path}.ers", os.F_OK):
+                record = _record_beside(path)
+            seal = None if record is None else Seal(record, source)
+            yield examine(run, envelope, given, path, seal)
+
+
+def _envelope_unless_record(source: Source) -> Envelope | None:
+    try:
+        return open_envelope(source)
+    except FileError:
+        from hsmsign.cades.evidence_record import looks_like_record
+
+        if looks_like_record(source.read(0, 1024)):
+            return None
+        raise
+
+
+def _record_beside(path: str) -> str | None:
+    """Only a regular file, since reading a pipe of that name would never end."""
+    return f"{path}.ers" if Path(f"{path}.ers").is_file() else None
+
+
+def _covered(
+    stack: ExitStack, path: str | None, content: "Input | None", digests: Mapping[str, bytes] | None
+) -> Content | None:
+    """The data of a record on its own: what was given, or else X for X.ers."""
+    if content is not None and digests is not None:
+        message = "both a document and its digests were given"
+        raise UsageError("bad-argument", message, "give one of them")
+    if digests is not None:
+        return Content.from_digests(digests)
+    if content is None and path:
+        content = document_beside(path)
+    return None if content is None else Content.of(stack.enter_context(open_source(content)))
 
 
 def extract_unverified(

@@ -1,0 +1,235 @@
+"""Validating evidence records: what each covers, and so what it proves."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from hsmsign.asn1 import oids
+from hsmsign.cades.embedded_records import Embedded, earlier_states, embedded_records
+from hsmsign.cades.evidence_record import EvidenceRecord
+from hsmsign.cades.material import Holders
+from hsmsign.cms.content import Content
+from hsmsign.cms.envelope import Envelope
+from hsmsign.cms.source import Input, open_source
+from hsmsign.errors import FileError
+from hsmsign.limits import STRUCTURE_BYTES, LimitError
+from hsmsign.validation import record_stamps
+from hsmsign.validation.layer import content_key
+from hsmsign.validation.outcome import Outcome
+from hsmsign.validation.proofs import FILE
+from hsmsign.validation.record_stamps import RESTORE, Stored
+from hsmsign.validation.report import Deadline, EvidenceRecordReport
+from hsmsign.validation.run import Run
+from hsmsign.validation.time_stamps import JudgedStamp
+
+
+@dataclass(eq=False)
+class Evidence:
+    """One record, and what is found out about it. Any problem in `outcome` voids it."""
+
+    source: str
+    stored: Stored | None = None
+    outcome: Outcome = field(default_factory=Outcome)
+    objects: dict[str, Content] = field(default_factory=dict)
+    """What it lists, under the names "signature" and "content"."""
+    stamps: list[JudgedStamp] = field(default_factory=list)
+    lasts: Deadline | None = None
+
+    @property
+    def intact(self) -> bool | None:
+        reports = [stamp.report for stamp in self.stamps]
+        checks = [check for r in reports for check in (r.imprint_intact, r.signature_intact)]
+        if False in checks or self.outcome.indication == "TOTAL_FAILED":
+            return False
+        unchecked = any(p.sub_indication == "SIGNED_DATA_NOT_FOUND" for p in self.outcome.problems)
+        return None if unchecked or None in checks or not checks else True
+
+    @property
+    def report(self) -> EvidenceRecordReport:
+        trusted = self.lasts is not None
+        return EvidenceRecordReport(
+            intact=self.intact,
+            trusted=trusted,
+            source=self.source,
+            covers=tuple(self.objects) if self.intact is not False else (),
+            proven_time=self.stamps[0].report.time if trusted else None,
+            renew_by=self.lasts,
+            timestamps=tuple(stamp.report for stamp in self.stamps),
+            findings=self.outcome.findings,
+        )
+
+    def explain(self, outcome: Outcome) -> None:
+        """Tell the signatures, as a warning, why this record proves nothing."""
+        if problem := self.outcome.problem:
+            code = f"evidence-record-{'broken' if self.intact is False else 'untrusted'}"
+            message = f"an evidence record proves nothing: {problem.finding.message}"
+            outcome.warn(code, message, problem.finding.hint)
+        outcome.notes += (n for n in self.outcome.notes if n.code == "revocation-unknown")
+
+
+# Reading comes first, because a record may carry what the signature needs, and the reverse.
+
+
+def read_file_record(run: Run, given: "Input | EvidenceRecord") -> Evidence:
+    evidence = Evidence("file")
+    try:
+        if not isinstance(given, EvidenceRecord):
+            with open_source(given) as source:
+                STRUCTURE_BYTES.check(source.size)
+                given = EvidenceRecord(source.read(0, source.size))
+        _stock(run, evidence, Stored(given, b"the record beside the file"))
+    except (ValueError, LimitError) as cause:
+        _damaged(evidence, cause)
+    except FileError as failure:
+        evidence.outcome.doubt("FORMAT_FAILURE", failure.code, failure.message, failure.hint)
+    return evidence
+
+
+def read_embedded(
+    run: Run, envelope: Envelope, layer: int, outer: Holders
+) -> dict[Embedded, Evidence]:
+    found = {}
+    for number, each in enumerate(embedded_records(envelope.signature)):
+        evidence = found[each] = Evidence("external" if each.external else "internal")
+        if each.record:
+            key = b"record %d of layer %d" % (number, layer)
+            _stock(run, evidence, Stored(each.record, key, outer))
+        else:
+            _damaged(evidence, each.flaw)
+    return found
+
+
+def _stock(run: Run, evidence: Evidence, stored: Stored) -> None:
+    try:
+        stored.stock(run)
+        evidence.stored = stored
+    except LimitError as cause:
+        _damaged(evidence, cause)
+
+
+def _damaged(evidence: Evidence, cause: object) -> None:
+    evidence.outcome.fail("FORMAT_FAILURE", "malformed", f"it can't be read: {cause}", RESTORE)
+
+
+# Judging: which objects it lists, then its time-stamps, and only then any proof.
+
+
+def judge_alone(run: Run, evidence: Evidence, content: Content | None) -> None:
+    """A record over any data."""
+    run.take_stock()
+    _require(evidence, "content", content)
+    _conclude(run, evidence, [])
+
+
+def judge_file_record(
+    run: Run, evidence: Evidence, file: Content, innermost: Envelope, given: Content | None
+) -> None:
+    """A record over the file as it is stored, and over a detached signature's document."""
+    _require(evidence, "signature", file)
+    limit = _cover_document(run, evidence, innermost, innermost.content, given)
+    _conclude(run, evidence, [FILE], limit)
+
+
+def judge_embedded(
+    run: Run,
+    found: dict[Embedded, Evidence],
+    envelope: Envelope,
+    given: Content | None,
+    layer: int,
+    signed_data: bytes,
+) -> None:
+    """`signed_data` stands, among the proofs, for all of this envelope but its records."""
+    signed, records = envelope.signature, list(found)
+    for position, (each, evidence) in reversed(list(enumerate(found.items()))):
+        if each.record is None or evidence.stored is None:
+            continue
+        states = list(earlier_states(signed, records, position))
+        state, kept = next((s for s in states if each.record.starts_from(0, s[0])), states[0])
+        _require(evidence, "signature", state)
+        limit, document = None, envelope.content or given
+        if not each.external:
+            limit = _cover_document(run, evidence, envelope, signed.content, document)
+        elif signed.content is None:
+            _require(evidence, "content", document)
+        else:
+            message = "it is marked as covering a detached document, and the signature has none"
+            evidence.outcome.fail("FORMAT_FAILURE", "wrong-attribute", message, RESTORE)
+        older = (found[other].stored for other in kept)
+        covered = [signed_data, *(stored.key for stored in older if stored)]
+        covered += [content_key(layer)] * ("content" in evidence.objects)
+        _conclude(run, evidence, covered, limit)
+
+
+def _require(evidence: Evidence, name: str, content: Content | None) -> None:
+    if evidence.stored is None:
+        return
+    record, what = evidence.stored.record, "document" if name == "content" else name
+    listed = content and record.starts_from(0, content)
+    if content and listed:
+        evidence.objects[name] = content
+    elif listed is False:
+        message = f"the {what} is not the one that it covers"
+        evidence.outcome.fail("HASH_FAILURE", "not-covered", message, RESTORE)
+    else:
+        message = f"the {what} that it covers is not at hand, or its digest can't be computed"
+        hint = "pass the document with --content"
+        evidence.outcome.doubt("SIGNED_DATA_NOT_FOUND", "content-missing", message, hint)
+
+
+def _cover_document(
+    run: Run, evidence: Evidence, envelope: Envelope, inside: Content | None, given: Content | None
+) -> Deadline | None:
+    """A document that is left out hangs on the signers' digests, so the proof ends with them."""
+    if evidence.stored is None or "signature" not in evidence.objects:
+        return None
+    if inside:
+        evidence.objects["content"] = evidence.objects["signature"]
+        return None
+    if given and evidence.stored.record.covers(given):
+        evidence.objects["content"] = given
+        return None
+    if envelope.is_time_stamp or (given and _differs(envelope, given)):
+        _require(evidence, "content", given)
+        return None
+    own, names = Outcome(), []
+    for signer in envelope.signature.signers:
+        with suppress(ValueError):
+            names.append(signer.digest.name)
+    run.judge_algorithms(own, "the document, which it does not cover,", run.at, names)
+    evidence.outcome.problems += own.problems
+    if given:
+        message = "it covers the signature, and not the detached document"
+        hint = "move the record away, and seal the pair with hsmsign archive seal"
+        evidence.outcome.warn("document-not-covered", message, hint)
+    return min(own.deadlines, default=None)
+
+
+def _differs(envelope: Envelope, document: Content) -> bool:
+    """Whether a signer names another document."""
+    for signer in envelope.signature.signers:
+        with suppress(ValueError):
+            stated = signer.signed.first(oids.MESSAGE_DIGEST)
+            if stated and document.digest(signer.digest) not in (None, stated.octets()):
+                return True
+    return False
+
+
+def _conclude(
+    run: Run, evidence: Evidence, covered: list[bytes], limit: Deadline | None = None
+) -> None:
+    if evidence.stored is None:
+        return
+    outcome, objects = evidence.outcome, list(dict.fromkeys(evidence.objects.values()))
+    evidence.stamps = record_stamps.judge(run, evidence.stored, objects, outcome)
+    first = evidence.stamps[0]
+    # A broken renewal voids the record. One that is merely not trusted adds nothing to it.
+    # The newest comes first, since its problem is the cause when older stamps lapse with it.
+    for stamp in reversed(evidence.stamps):
+        if first.report.trusted and stamp.report.imprint_intact and stamp.report.signature_intact:
+            stamp.explain(outcome)
+        else:
+            outcome.problems += stamp.outcome.problems
+    if first.lasts and evidence.intact and not outcome.problems:
+        evidence.lasts = min(first.lasts, limit or first.lasts)
+        run.proofs.add(covered, first.report.time, evidence.lasts)
+    elif not outcome.problems:
+        outcome.doubt("NO_POE", "not-checked", "it could not be checked in full", RESTORE)

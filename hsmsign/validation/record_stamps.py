@@ -1,0 +1,97 @@
+"""The time-stamps of one evidence record, from the newest back (RFC 4998, 5.3)."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from hsmsign.asn1 import oids
+from hsmsign.cades import material as materials
+from hsmsign.cades.evidence_record import EvidenceRecord
+from hsmsign.cades.material import Holders, Material
+from hsmsign.cades.stamps import Coverage
+from hsmsign.cms.content import Content
+from hsmsign.limits import CERTIFICATES, REVOCATION_VALUES
+from hsmsign.times import SKEW, readable
+from hsmsign.validation import time_stamps
+from hsmsign.validation.outcome import Outcome
+from hsmsign.validation.run import Run
+from hsmsign.validation.time_stamps import JudgedStamp
+
+KIND = "evidence-record"
+RESTORE = "restore the file and its record from a backup"
+
+_FLAWS = {
+    False: "its hash tree does not lead to its imprint",
+    None: "its digest algorithm is not known",
+}
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A record in its place. `key` stands for it among the proofs, inside `outer`."""
+
+    record: EvidenceRecord
+    key: bytes
+    outer: Holders = ()
+
+    def holders(self, number: int) -> Holders:
+        # A copy of a token elsewhere says nothing about this tree, so its bytes are not the key.
+        return (b"time-stamp %d of %b" % (number, self.key), self.key, *self.outer)
+
+    def stock(self, run: Run) -> None:
+        """Offer its validation data. Raises LimitError, having added none, if there is too much."""
+        own, infos = Material(), self.record.crypto_infos
+        for number, stamp in enumerate(self.record.stamps):
+            own.add_token(stamp.token, self.holders(number))
+        for value in infos.values(oids.CERTIFICATE_VALUES):
+            own.add_certificates(materials.listed_certificates(value))
+        for value in infos.values(oids.REVOCATION_VALUES):
+            own.add_revocation(materials.listed_revocation_values(value), (self.key, *self.outer))
+        # Half of the room is left, so that a record can't keep its signature from being read.
+        CERTIFICATES.check(2 * (len(own.certificates) + len(run.material.certificates)))
+        REVOCATION_VALUES.check(2 * (len(own.revocation) + len(run.material.revocation)))
+        run.material.add_certificates(own.certificates)
+        for data, holders in own.revocation.items():
+            run.material.revocation.setdefault(data, []).extend(holders)
+
+
+def judge(
+    run: Run, stored: Stored, objects: Sequence[Content], outcome: Outcome
+) -> list[JudgedStamp]:
+    """Oldest first. Each stamp is judged at the time that the later ones prove for it.
+
+    Whether the first chain lists `objects` is the caller's to ask. A renewal that does not
+    follow from what came before it is a failure in `outcome`.
+    """
+    record, judged = stored.record, []
+    if any(a.token.time > b.token.time + SKEW for a, b in pairwise(record.stamps)):
+        message = "its time-stamps are not in the order of their times"
+        outcome.fail("TIMESTAMP_ORDER_FAILURE", "timestamp-order", message, RESTORE)
+    for number, (linked, renews) in reversed(list(enumerate(_links(record, objects)))):
+        token, reaches = record.stamps[number].token, record.stamps[number].reaches_imprint
+        coverage = Coverage(reaches, flaw=_FLAWS.get(reaches))
+        stamp = time_stamps.judge(run, KIND, token, coverage, stored.holders(number))
+        if linked:
+            time_stamps.prove(run, stamp, (stored.holders(n)[0] for n in renews), archive=True)
+        elif linked is False:
+            message = f"its renewal of {readable(token.time)} does not cover what came before"
+            outcome.fail("HASH_FAILURE", "renewal-mismatch", message, RESTORE)
+        elif objects:
+            message = f"its renewal of {readable(token.time)} needs a digest that is not at hand"
+            hint = "pass the document itself with --content"
+            outcome.doubt("SIGNED_DATA_NOT_FOUND", "content-missing", message, hint)
+        judged.append(stamp)
+    return judged[::-1]
+
+
+def _links(
+    record: EvidenceRecord, objects: Sequence[Content]
+) -> Iterator[tuple[bool | None, range]]:
+    """For each stamp: whether it is bound to earlier stamps, and the numbers of those."""
+    count = 0
+    for number, chain in enumerate(record.chains):
+        found = {record.starts_from(number, each) for each in objects} if number else {True}
+        yield False if False in found else found == {True} or None, range(count)
+        for position in range(1, len(chain)):
+            yield record.follows(number, position), range(count + position - 1, count + position)
+        count += len(chain)
