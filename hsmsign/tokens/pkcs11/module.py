@@ -24,6 +24,8 @@ _registry = threading.RLock()
 _environment_lock = threading.Lock()
 # In a child, tpm2-pkcs11 flushes its parent's objects from the TPM, then hangs in GLib.
 _NOT_FORK_SAFE = frozenset({"tpm2-software.github.io"})
+# With locks of its own, OpenSC 0.23 deadlocks on a card that has just been pulled.
+_BETTER_UNLOCKED = frozenset({"OpenSC Project"})
 _PATIENCE = 2.0  # seconds that a fork or the interpreter's exit waits for calls in flight
 
 
@@ -144,7 +146,11 @@ class Module:
         try:
             with _environment(environments.get(self.path, {})):
                 self.gate.parallel = self._initialize()
-            self.info = self.calls.info()
+                self.info = self.calls.info()
+                if self.gate.parallel and self.info.manufacturer in _BETTER_UNLOCKED:
+                    self.calls.finalize()
+                    self.calls.initialize(self._init_args, threads=False)
+                    self.gate.parallel = False
         except PKCS11Error as failure:
             raise token_error(
                 failure,
