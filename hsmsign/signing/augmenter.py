@@ -5,12 +5,14 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
-from hsmsign.asn1 import oids
+from hsmsign.asn1 import der, oids, tlv
 from hsmsign.cades import imprints, levels
 from hsmsign.cades.attributes import LEGACY_ARCHIVES
 from hsmsign.cades.hash_index import Indexer
 from hsmsign.cades.levels import Level
 from hsmsign.cades.stamps import ARCHIVE_KINDS, Coverage
+from hsmsign.cms import splicing
+from hsmsign.cms.signed_data import Encapsulated, SignedData
 from hsmsign.cms.signer_info import attribute
 from hsmsign.cms.timestamp import TimeStampToken
 from hsmsign.crypto import digests
@@ -119,9 +121,8 @@ class Augmenter:
             error = refusals.obstacle(self._judge_token(Run(self._policy), token, known))
             return error.message if isinstance(error, RefusedError) else None
 
-        return self.require_service().stamp(
-            digest, imprint, refusal if self._policy.trust else None
-        )
+        accept = refusal if self._policy.trust else None
+        return _in_der(self.require_service().stamp(digest, imprint, accept))
 
     # The first step: validate, then prove that each signature exists.
 
@@ -345,3 +346,21 @@ def _on_file(outcome: Outcome, run: Run) -> bool:
 def _about(what: str, error: Error | None) -> Error:
     assert error is not None
     return type(error)(error.code, f"{what} can't be validated: {error.message}", error.hint)
+
+
+def _in_der(token: TimeStampToken) -> TimeStampToken:
+    """Table 1, requirement l. Services send BER and unsorted sets; no signed byte is touched."""
+    signed = token.signed
+
+    def in_order(field: tlv.Node) -> tlv.Node:
+        return tlv.read(der.set_of(splicing.members_of(field), field.tag))
+
+    framed = SignedData(
+        signed.version,
+        in_order(signed.digest_algorithms),
+        Encapsulated(signed.encapsulated.type_der, signed.content),
+        in_order(signed.certificate_set) if signed.certificate_set else None,
+        in_order(signed.crl_set) if signed.crl_set else None,
+        in_order(signed.signer_set),
+    )
+    return TimeStampToken(framed.encode())
