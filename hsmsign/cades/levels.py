@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import TYPE_CHECKING
 
 from hsmsign.asn1 import oids
 from hsmsign.cades.attributes import LEGACY_ARCHIVES
@@ -12,6 +13,9 @@ from hsmsign.cms.signer_info import SignerInfo
 from hsmsign.crypto import digests
 from hsmsign.crypto.x509 import Cert
 from hsmsign.errors import UsageError
+
+if TYPE_CHECKING:
+    from hsmsign.cades.material import RevocationData
 
 
 class Service(Enum):
@@ -126,11 +130,12 @@ def features_of(
     *,
     counter: bool = False,
     embedded: bool = False,
+    stored: "Iterable[RevocationData] | None" = None,
 ) -> set[Feature]:
     """What is there, whatever the trust, time or verdict.
 
     `counter` marks a countersignature. `embedded` says that the file holds revocation data
-    somewhere, if not in SignedData.crls.
+    somewhere, if not in SignedData.crls. `stored` is that field, if it has been read already.
     """
     features: set[Feature] = {e.oid for e in signer.signed.all if e.oid not in _UNSIGNED}
     features.update(entry.oid for entry in signer.unsigned.all if entry.oid in _UNSIGNED)
@@ -144,7 +149,7 @@ def features_of(
         # A self-signed signer has no revocation data of its own to show.
         archived = oids.ARCHIVE_TIME_STAMP_V3 in features
         vacuous = certificate.self_signed and (archived or bool(signed.revocation_choices))
-        if vacuous or _has_revocation_data(signed, certificate):
+        if vacuous or _has_revocation_data(signed, certificate, stored):
             features.add(Service.VALIDATION_DATA)
     archives = not features.isdisjoint((oids.ARCHIVE_TIME_STAMP_V3, *LEGACY_ARCHIVES))
     if archives and (embedded or Service.VALIDATION_DATA in features):
@@ -171,8 +176,11 @@ def _protects_certificate(signer: SignerInfo) -> bool:
     return any(oid in signer.signed for oid in SIGNING_CERTIFICATE_ATTRIBUTES)
 
 
-def _has_revocation_data(signed: SignedData, certificate: Cert) -> bool:
+def _has_revocation_data(
+    signed: SignedData, certificate: Cert, stored: "Iterable[RevocationData] | None"
+) -> bool:
     """Whether SignedData.crls speaks of this signer, and not only of a parallel one."""
     from hsmsign.cades.material import revocation_in  # a B-B signature is made without it
 
-    return any(data.concerns(certificate) for data in revocation_in(signed))
+    stored = revocation_in(signed) if stored is None else stored
+    return any(data.concerns(certificate) for data in stored)

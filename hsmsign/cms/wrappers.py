@@ -63,9 +63,11 @@ class Wrapping:
     @property
     def surrounded(self) -> bool:
         """Whether PEM has more around it than its own two lines."""
+        if self.kind != "PEM":
+            return False
         before = self.outer.read(0, self.start).removeprefix(codecs.BOM_UTF8).strip()
         after = self.outer.read(self.stop, 1024).strip(_SPACE + b"\0")
-        return self.kind == "PEM" and (len(before.splitlines()) > 1 or len(after.splitlines()) > 1)
+        return len(before.splitlines()) > 1 or len(after.splitlines()) > 1
 
 
 def find_wrapping(source: Source) -> Wrapping | None:

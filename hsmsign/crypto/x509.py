@@ -218,10 +218,16 @@ class Cert(Signed):
 
 def access_urls(extensions: dict[str, Extension], method: str = _OCSP) -> list[str]:
     """The authority information access URLs for one method."""
+    access = extensions.get(AUTHORITY_INFO_ACCESS)
+    return list(_access_urls(access.value, method)) if access else []
+
+
+@remembered(entries=128, longest=1024)
+def _access_urls(encoded: bytes, method: str) -> list[str]:
     try:
-        entries = [entry.fields(2) for entry in extensions[AUTHORITY_INFO_ACCESS].node.fields()]
+        entries = [entry.fields(2) for entry in tlv.read(encoded).fields()]
         return names.uris([names.general_name(e[1]) for e in entries if e[0].oid() == method])
-    except (KeyError, ValueError):
+    except ValueError:
         return []
 
 

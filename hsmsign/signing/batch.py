@@ -2,8 +2,10 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from itertools import islice, repeat
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
+from functools import partial
+from itertools import islice, takewhile
 from typing import TypeVar
 
 from hsmsign.errors import Error, TokenError, internal
@@ -12,12 +14,17 @@ Item = TypeVar("Item")
 Begun = TypeVar("Begun")
 Result = TypeVar("Result")
 
-GROUP = 250
-"""Files that are time-stamped before their revocation data is fetched. Each may hold one open."""
+GROUP = 100
+"""Files that are time-stamped before their revocation data is fetched.
+
+Two groups are under way at once, and each file may be held open: macOS allows 256 by default.
+"""
 
 
-def in_order(work: Callable[[Item], Result], items: Iterable[Item], jobs: int) -> Iterator[Result]:
-    """Like map. It reads only a little ahead, and starts nothing new once it is closed."""
+def in_order(
+    work: Callable[[Item], Result], items: Iterable[Item], jobs: int, ahead: int = 0
+) -> Generator[Result, None, None]:
+    """Like map. It works only so far ahead, and starts nothing new once it is closed."""
     if jobs <= 1:
         yield from map(work, items)
         return
@@ -28,7 +35,7 @@ def in_order(work: Callable[[Item], Result], items: Iterable[Item], jobs: int) -
         pending: deque[Future[Result]] = deque()
         for item in items:
             pending.append(pool.submit(work, item))
-            if len(pending) > 2 * jobs:
+            if len(pending) > max(ahead, 2 * jobs):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
@@ -73,12 +80,14 @@ def run(
         except Exception as bug:
             return item, internal(bug)
 
-    remaining = iter(items)
+    remaining = takewhile(lambda _: not stopped, items)
     if not grouped:
         results = in_order(lambda item: conclude(attempt(item), time.monotonic()), remaining, jobs)
         yield from filter(None, results)
         return
-    while not stopped and (group := list(islice(remaining, GROUP))):
-        begun = list(in_order(attempt, group, jobs))
-        work = zip(begun, repeat(time.monotonic()))
-        yield from filter(None, in_order(lambda both: conclude(*both), work, jobs))
+    # The next group waits for its time-stamps while this one waits for its revocation data.
+    with closing(in_order(attempt, remaining, jobs, ahead=GROUP)) as begun:
+        while group := list(islice(begun, GROUP)):
+            yield from filter(
+                None, in_order(partial(conclude, since=time.monotonic()), group, jobs)
+            )

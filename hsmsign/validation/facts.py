@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 
-from hsmsign.cades.material import Holders, Material
+from hsmsign.cades.material import Holders, Material, RevocationData
 from hsmsign.cades.stamps import Coverage, Imprints, Stamp, stamps_of
 from hsmsign.cms import integrity
 from hsmsign.cms.content import Content
@@ -28,21 +27,20 @@ class Facts:
     """What it signed: the document, or for a countersigner a signature value."""
     place: tuple[int, ...]
     """(0,) is the first signer, and (0, 1) its second countersigner."""
+    key: bytes
+    """What stands for this signature among the proofs of existence."""
     holders: Holders
     stamps: list[Stamp]
     unreadable_stamps: list[str]
     countersigners: list["Facts"] = field(default_factory=list)
     checked: Integrity = field(init=False)
     coverage: dict[Stamp, Coverage] = field(default_factory=dict)
+    revocation: list[RevocationData] = field(init=False)
+    """What SignedData.crls holds."""
 
     @property
     def is_countersigner(self) -> bool:
         return len(self.place) > 1
-
-    @cached_property
-    def key(self) -> bytes:
-        """What stands for this signature among the proofs of existence."""
-        return self.signer.signed_fields_der
 
     def holders_of(self, stamp: Stamp) -> Holders:
         if stamp.kind != "content":
@@ -69,7 +67,10 @@ def gather(
     everyone = [facts for signer in signers for facts in signer.family()]
     SIGNERS.check(len(everyone))
     material.add_signed_data(signed, holders)
+    choices = set(signed.revocation_choices)
+    stored = [data for data, held in material.revocation.items() if not choices.isdisjoint(held)]
     for facts in everyone:
+        facts.revocation = stored
         material.add_attributes(facts.signer, facts.holders)
         material.add_legacy_tokens(facts.signer, facts.holders)
         for stamp in facts.stamps:
@@ -95,7 +96,8 @@ def _read(
     holders: Holders,
 ) -> Facts:
     COUNTERSIGNATURE_DEPTH.check(len(place) - 1)
-    facts = Facts(signed, signer, content, place, holders, *stamps_of(signer))
+    key = signer.signed_fields_der
+    facts = Facts(signed, signer, content, place, key, holders, *stamps_of(signer))
     for number, countersigner in enumerate(signer.countersignatures):
         value = Content.of(Source(signer.signature))
         inside = (countersigner.der, *holders)

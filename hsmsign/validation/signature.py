@@ -65,12 +65,20 @@ def judge(
     outcome.include(shared)
     # 3. The best signature time: the earliest that a trusted time-stamp proves (5.5.4).
     best_time = run.proofs.time((facts.key, *facts.holders))
+    proven_time = best_time if best_time < run.at else _just_stamped(run, stamps)
     for stamp in stamps.values():
         stamp.explain(outcome)
     # 4. The certificate, as it stood at that time (5.2.6, 5.6.2).
     chain = None
     if certificate:
-        chain = certificates.validate(run, certificate, Purpose.SIGNING, best_time, signer=True)
+        chain = certificates.validate(
+            run,
+            certificate,
+            Purpose.SIGNING,
+            best_time,
+            signer=True,
+            stamped=proven_time is not None,
+        )
         outcome.include(chain.outcome)
         _check_key_usage(certificate, outcome)
         _check_times(run, chain, stamps, best_time, outcome)
@@ -96,6 +104,7 @@ def judge(
         certificate,
         counter=facts.is_countersigner,
         embedded=bool(run.material.revocation),
+        stored=facts.revocation,
     )
     report = SignatureReport(
         layer=layer,
@@ -112,7 +121,7 @@ def judge(
         algorithm=algorithm,
         chain=tuple(cert.public for cert in chain.path) if chain else (),
         claimed_time=claimed_time,
-        proven_time=best_time if best_time < run.at else _just_stamped(run, stamps),
+        proven_time=proven_time,
         revoked_at=chain.revoked_at if chain else None,
         renew_by=_renew_by(run, facts, chain, stamps, outcome) if chain else None,
         roles=roles,
