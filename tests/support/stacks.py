@@ -202,6 +202,7 @@ def p11_kit():
     """SoftHSM in another process, as an HSM is. Stopping `server` cuts the link."""
     client = installed_file("lib/*/pkcs11/p11-kit-client.so", "p11-kit-modules")
     with softhsm() as far, _short_folder() as folder:
+        client = shutil.copy(client, folder)  # once loaded, it keeps its server's address
         path = folder / "socket"
         command = [program("p11-kit", "p11-kit"), "server", "--foreground", "--name", path]
         command += ["--provider", far.options["module"], "pkcs11:token=contract"]
