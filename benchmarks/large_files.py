@@ -7,6 +7,7 @@ from functools import partial
 
 from benchmarks.figures import Peaks, at_most, compared
 from benchmarks.measuring import best_of, process
+from hsmsign.testing import soft_key
 
 GIB = 1 << 30
 
@@ -73,4 +74,17 @@ def _sign_with_openssl(rig, document, signed):
     """Streamed, OpenSSL writes indefinite lengths, and the content in pieces of 4 KiB."""
     key = rig.pki.key().save(document.with_name("key.pem"))
     line = "cms -sign -cades -binary -nodetach -stream -outform DER"
-    process("openssl", *line.split(), "-signer", key, "-in", document, "-out", signed)
+    chain = document.with_name("chain.pem")
+    chain.write_bytes(soft_key.pem(*rig.pki.ca.chain))
+    process(
+        "openssl",
+        *line.split(),
+        "-signer",
+        key,
+        "-certfile",
+        chain,
+        "-in",
+        document,
+        "-out",
+        signed,
+    )

@@ -12,8 +12,8 @@ from typing import NamedTuple
 _LAUNCHER = """
 import os, sys, time
 started = time.monotonic()
-quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
-child = os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ, file_actions=quiet)
+aside = [(os.POSIX_SPAWN_DUP2, 2, 1)]
+child = os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ, file_actions=aside)
 _, status, used = os.wait4(child, 0)
 memory = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 print(time.monotonic() - started, used.ru_utime + used.ru_stime, memory)
