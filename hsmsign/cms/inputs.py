@@ -4,13 +4,15 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 from hsmsign import files
 from hsmsign.cms.content import Content
-from hsmsign.cms.envelope import Envelope
 from hsmsign.cms.source import Input, open_source, stream_name
 from hsmsign.errors import UsageError
+
+if TYPE_CHECKING:
+    from hsmsign.cms.envelope import Envelope
 
 
 def path_of(value: object) -> str | None:
@@ -26,7 +28,7 @@ def document_beside(signature: files.StrPath) -> Path | None:
 
 def given_content(
     stack: ExitStack,
-    envelope: Envelope,
+    envelope: "Envelope",
     signature: Input,
     content: "Input | None",
     digests: Mapping[str, bytes] | None = None,

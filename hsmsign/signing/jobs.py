@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING
 
-from hsmsign.cms.envelope import open_envelope
 from hsmsign.cms.inputs import given_content, path_of
 from hsmsign.cms.source import Input, open_source
 from hsmsign.crypto import digests
@@ -21,6 +20,8 @@ def open_draft(
     signature: Input, content: "Input | None", known: Mapping[str, bytes] | None = None
 ) -> Draft:
     """An existing signature, ready to be added to. The caller closes it."""
+    from hsmsign.cms.envelope import open_envelope  # a new signature is made without it
+
     with ExitStack() as stack:
         envelope = open_envelope(stack.enter_context(open_source(signature)))
         signed, inside = envelope.signature, envelope.content
