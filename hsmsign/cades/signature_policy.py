@@ -18,6 +18,8 @@ class PolicyClaim:
     value: bytes = b""
     uri: str | None = None
     notices: tuple[str, ...] = ()
+    algorithm: str | None = None
+    """The identifier that stands for `digest` in the attribute."""
 
     @property
     def has_hash(self) -> bool:
@@ -47,7 +49,8 @@ def read_claim(signer: SignerInfo) -> PolicyClaim | None:
             uri = values[0].text()
         elif values and kind.oid() == oids.POLICY_NOTICE:
             notices += [_notice(part) for part in values[0].fields()]
-    return PolicyClaim(oid.oid(), digest, value.octets(), uri, tuple(notices))
+    named = algorithm.inner().oid() if digest else None
+    return PolicyClaim(oid.oid(), digest, value.octets(), uri, tuple(notices), named)
 
 
 def stored_documents(signer: SignerInfo) -> list[bytes]:

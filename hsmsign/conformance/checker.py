@@ -30,7 +30,8 @@ def check(signature: Input, level: str | None = None) -> ConformanceReport:
     the target is the level found; plain CMS is held to B-B. It needs no trust and no network.
     """
     wanted = None if level is None else levels.named(level)
-    ledger, signers = Ledger(), []
+    ledger = Ledger()
+    signers: list[CheckedSigner] = []
     with open_source(signature) as source:
         try:
             outermost = open_envelope(source)

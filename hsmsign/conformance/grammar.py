@@ -7,10 +7,8 @@ assertion for each nested type, so each shape here can carry the rule that it an
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
-from hsmsign.asn1 import der, tlv
-from hsmsign.cms import splicing
+from hsmsign.asn1 import tlv
 from hsmsign.conformance.ledger import Ledger
-from hsmsign.limits import NESTING
 
 _TAG_NAMES = {
     tlv.BOOLEAN: "BOOLEAN",
@@ -159,23 +157,3 @@ def defined_by(
         return sequence(tag, type=ANY, value=value).parts(node)
 
     return Shape((tag,), parts)
-
-
-def der_fault(node: tlv.Node, depth: int = 0) -> str | None:
-    """How an element departs from DER, as far as that shows without its schema."""
-    NESTING.check(depth)
-    if node.indefinite:
-        return "a length is indefinite"
-    if node.tag <= 0xFF and node.body - node.start != len(der.header(0, node.stop - node.body)):
-        return "a length is padded"
-    if not node.tag & tlv.CONSTRUCTED:
-        return None
-    if node.tag < 0x40 and node.tag not in (tlv.SEQUENCE, tlv.SET):
-        return "a string is split into pieces"
-    try:
-        children = node.children()
-    except ValueError as cause:
-        return str(cause)
-    if node.tag == tlv.SET and not splicing.in_der_order([child.raw for child in children]):
-        return "a SET is not sorted"
-    return next(filter(None, (der_fault(child, depth + 1) for child in children)), None)

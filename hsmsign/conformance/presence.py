@@ -1,6 +1,7 @@
 """Which attributes a signer has, where, how often, and in what syntax."""
 
 from hsmsign.asn1 import oids
+from hsmsign.asn1.canonical import der_fault
 from hsmsign.cades import levels, references
 from hsmsign.cades.attributes import EVIDENCE_RECORDS, TYPES, name_of
 from hsmsign.cades.levels import Level
@@ -8,7 +9,7 @@ from hsmsign.cms import splicing
 from hsmsign.cms.signer_info import Attributes, SignerInfo
 from hsmsign.conformance import syntax
 from hsmsign.conformance.assertions import FORBIDDEN, IDENTIFIERS, OPTIONAL, RETIRED
-from hsmsign.conformance.grammar import der_fault, match
+from hsmsign.conformance.grammar import match
 from hsmsign.conformance.ledger import Ledger
 from hsmsign.validation.facts import Facts
 

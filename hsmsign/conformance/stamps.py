@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 from hsmsign.asn1 import oids
+from hsmsign.asn1.canonical import der_fault
 from hsmsign.cades import hash_index
 from hsmsign.cades.attributes import name_of
 from hsmsign.cades.hash_index import HashIndex, Indexer
@@ -10,7 +11,7 @@ from hsmsign.cades.levels import Level
 from hsmsign.cades.stamps import Stamp
 from hsmsign.conformance import syntax
 from hsmsign.conformance.completeness import Holdings
-from hsmsign.conformance.grammar import der_fault, match
+from hsmsign.conformance.grammar import match
 from hsmsign.conformance.ledger import Ledger
 from hsmsign.times import iso, readable
 from hsmsign.validation.facts import Facts
@@ -74,5 +75,8 @@ def _check_token(stamp: Stamp, holdings: Holdings, ledger: Ledger) -> None:
     if (intact := token.intact(checked)) is not None:
         ledger.expect("signatures-hold", intact, "the token's own signature does not hold")
     if checked.certificate:
-        found = f"it was made outside the validity of {checked.certificate}"
-        ledger.expect("signatures-hold", checked.certificate.valid_at(token.time), found)
+        moments = [token.time]
+        with suppress(ValueError):
+            moments += (value.time() for value in token.signer.signed.values(oids.SIGNING_TIME))
+        found = f"it was signed outside the validity of {checked.certificate}"
+        ledger.expect("signatures-hold", all(map(checked.certificate.valid_at, moments)), found)

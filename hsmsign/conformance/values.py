@@ -47,6 +47,8 @@ def _check_algorithms(facts: Facts, level: Level, ledger: Ledger) -> None:
     with suppress(ValueError):
         name = signer.digest.name
         ledger.expect("strong-digest", signer.digest.size >= _SHORTEST_DIGEST, f"it uses {name}")
+        proper = signer.digest_identifier.inner().oid() == signer.digest.oid
+        ledger.expect("algorithms-agree", proper, "digestAlgorithm names a signature algorithm")
         other = signer.algorithm.digest
         found = f"digestAlgorithm names {name}, and signatureAlgorithm {other}"
         ledger.expect("algorithms-agree", other in (None, name), found)
@@ -164,6 +166,8 @@ def _check_policy(signer: SignerInfo, ledger: Ledger) -> None:
     if claim.digest is None:
         here.doubt("policy-hash", "its hash algorithm is no digest that is known")
         return
+    found = "its hash names a signature algorithm where a digest belongs"
+    here.expect("policy-hash", claim.algorithm == claim.digest.oid, found)
     found = f"its hash has {len(claim.value)} bytes, which {claim.digest.name} does not give"
     here.expect("policy-hash", len(claim.value) == claim.digest.size, found)
     for document in signature_policy.stored_documents(signer):

@@ -4,10 +4,12 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from os import PathLike
 from typing import Any, TypeAlias
 
 from hsmsign import files
 from hsmsign.asn1 import der, oids, tlv
+from hsmsign.asn1.canonical import der_fault
 from hsmsign.cades import signature_policy
 from hsmsign.cades.attributes import TYPES
 from hsmsign.cms.signer_info import attribute
@@ -23,6 +25,14 @@ Data: TypeAlias = "bytes | files.StrPath"
 _MIME_TYPE = re.compile(r"[\w!#$&^.+-]+/[\w!#$&^.+-]+(\s*;[^\r\n]+)?", re.ASCII)
 _LONGEST_NOTICE = 200
 _MOST_ADDRESS_LINES = 6
+_LISTS = ("address", "roles", "saml", "signed_assertions")
+_TYPES: tuple[tuple[str, tuple[type, ...], str], ...] = (
+    ("mime_type content_hint commitment country locality address roles", (str,), "text"),
+    ("policy policy_uri policy_notice policy_spec", (str,), "text"),
+    ("content_id", (str, bytes), "text or bytes"),
+    ("reply_to saml signed_assertions policy_file", (str, bytes, PathLike), "a path or bytes"),
+    ("custom", (Mapping,), "a mapping"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +70,7 @@ class EncodedAttributes:
     """The attributes that are the same in every signature, checked and encoded once."""
 
     def __init__(self, wanted: SignedAttributes) -> None:
+        _check_types(wanted)
         self.wanted = wanted
         self._document = None if wanted.policy_file is None else _read(wanted.policy_file)
         sources, what = wanted.attribute_certificates, "attribute certificate"
@@ -93,6 +104,16 @@ class EncodedAttributes:
             identifier = der.sequence(der.oid(self._policy), stated, self._qualifiers)
             encoded.append(attribute(oids.SIGNATURE_POLICY, identifier))
         return encoded
+
+
+def _check_types(wanted: SignedAttributes) -> None:
+    for names, kinds, what in _TYPES:
+        for name in names.split():
+            given = getattr(wanted, name)
+            for value in _several(given) if name in _LISTS else [given] * (given is not None):
+                if not isinstance(value, kinds):
+                    message = f"{name} takes {what}, not {type(value).__name__}"
+                    raise _bad(message, "docs/conformance.md lists the attributes")
 
 
 def _values(wanted: SignedAttributes) -> Iterator[tuple[str, bytes | None]]:
@@ -149,7 +170,7 @@ def _signer_attributes(
 ) -> bytes | None:
     claimed = [attribute(oids.ROLE, _text(role, "a role")) for role in _several(wanted.roles)]
     claimed += (attribute(oids.CLAIMED_SAML, der.octets(_read(x))) for x in _several(wanted.saml))
-    certified = [der.explicit(0, certificate.der) for certificate in certificates]
+    certified = [der.explicit(0, _as_der(each.der, str(each))) for each in certificates]
     assertions = [_assertion(_read(each)) for each in _several(wanted.signed_assertions)]
     groups = enumerate((claimed, certified, assertions))
     fields = [der.explicit(number, der.sequence(*group)) for number, group in groups if group]
@@ -161,7 +182,7 @@ def _assertion(data: bytes) -> bytes:
     with suppress(ValueError):
         fields = tlv.parse(data).fields(1)
         if len(fields) <= 2 and fields[0].oid():
-            return data
+            return _as_der(data, "a signed assertion")
     return der.sequence(der.oid(oids.SIGNED_SAML), der.octets(data))
 
 
@@ -242,17 +263,23 @@ def _uri(text: str) -> str:
 
 
 def _custom(oid: str, value: bytes, *, taken: bool) -> bytes:
-    if not der.is_oid(oid):
+    if not isinstance(oid, str) or not der.is_oid(oid):
         raise _bad(f"{oid!r} is not an OID", "write it like 1.3.6.1.4.1.32473.1")
     kind = TYPES.get(oid)
-    if taken or (kind and oid != oids.SMIME_CAPABILITIES):
+    if taken or oid == oids.CLAIMED_SAML or (kind and oid != oids.SMIME_CAPABILITIES):
         hint = "deprecated attributes are never written, and the others have their own options"
         raise _bad(f"{kind.name if kind else oid} can't be a custom attribute", hint)
+    return _as_der(value, f"the value of {oid}")
+
+
+def _as_der(value: bytes, what: str) -> bytes:
+    """Signed attributes are DER throughout (RFC 5652, 5.3), and a receiver may re-encode them."""
     try:
-        if not isinstance(value, bytes) or tlv.parse(value).indefinite:
-            raise ValueError
-    except ValueError:
-        raise _bad(f"the value of {oid} is not one DER element", "encode it as DER") from None
+        fault = der_fault(tlv.parse(value)) if isinstance(value, bytes) else "it is not bytes"
+    except ValueError as cause:
+        fault = str(cause)
+    if fault:
+        raise _bad(f"{what} is not one DER element: {fault}", "encode it as DER")
     return value
 
 
