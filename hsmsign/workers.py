@@ -1,16 +1,18 @@
 """Spreading work over many files to processes or a cluster, with the results in order."""
 
+import os
 import signal
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, islice
+from functools import partial
+from itertools import chain, count, islice
 from typing import TYPE_CHECKING, TypeVar
 
-from hsmsign.errors import Error, internal
+from hsmsign.errors import Error, ServiceError, internal
 
 if TYPE_CHECKING:
-    from concurrent.futures import Executor, Future
+    from concurrent.futures import Executor
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -63,25 +65,51 @@ def _in_processes(
 ) -> Iterator[tuple[Item, Result | Error]]:
     from concurrent.futures import ProcessPoolExecutor
 
-    # Ctrl-C reaches every process of the group, and only the parent should act on it.
-    pool = ProcessPoolExecutor(jobs, None, signal.signal, (signal.SIGINT, signal.SIG_IGN))
+    pool = ProcessPoolExecutor(jobs, initializer=_follow_parent)
     try:
         yield from _submitted(pool, work, items, parcel)
     finally:
         pool.shutdown(cancel_futures=True)
 
 
+def _follow_parent() -> None:
+    """Ctrl-C is the parent's to act on. If the parent is killed, its workers must not linger."""
+    import multiprocessing
+    import threading
+
+    def end_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=end_with_parent, daemon=True).start()
+
+
 def _submitted(
     executor: "Executor", work: Callable[[Item], Result], items: Iterator[Item], size: int
 ) -> Iterator[tuple[Item, Result | Error]]:
+    from concurrent.futures import Future
+
     pending: deque[tuple[list[Item], Future[list[Result | Error]]]] = deque()
+    # Parcels start small, so that a short batch still reaches every worker.
+    sizes = (min(1 + number // 4, size) for number in count())
     try:
-        while (parcel := list(islice(items, size))) or pending:
+        while (parcel := list(islice(items, next(sizes)))) or pending:
             if parcel:
-                pending.append((parcel, executor.submit(_each, work, parcel)))
+                try:
+                    # One opaque callable, because Dask looks into arguments for tasks of its own.
+                    future = executor.submit(partial(_each, work, parcel))
+                except Exception as cause:
+                    (future := Future()).set_exception(cause)
+                pending.append((parcel, future))
             if not parcel or len(pending) > _PARCELS_AHEAD:
                 sent, future = pending.popleft()
-                yield from zip(sent, future.result(), strict=True)
+                try:
+                    results = future.result()
+                except Exception as cause:
+                    results = [_lost(cause)] * len(sent)
+                yield from zip(sent, results, strict=True)
     finally:
         for _, future in pending:
             future.cancel()
@@ -89,3 +117,9 @@ def _submitted(
 
 def _each(work: Callable[[Item], Result], parcel: list[Item]) -> list[Result | Error]:
     return [attempt(work, item) for item in parcel]
+
+
+def _lost(cause: Exception) -> ServiceError:
+    message = f"its worker gave no result: {type(cause).__name__}: {str(cause)[:200]}"
+    hint = "check that the workers are up and have this version of hsmsign, then run it again"
+    return ServiceError("worker-lost", message, hint)

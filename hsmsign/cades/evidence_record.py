@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import cached_property
 
 from hsmsign.asn1 import der, tlv
+from hsmsign.asn1.memo import remembered
 from hsmsign.cades import hash_tree
 from hsmsign.cades.hash_tree import Reduced
 from hsmsign.cms import splicing
@@ -21,13 +22,19 @@ _CRYPTO_INFOS = _DIGEST_ALGORITHM = 0xA0
 _REDUCED_HASH_TREE = 0xA2
 
 
+@remembered(entries=64, longest=1 << 16)
+def shared_token(encoded: bytes) -> TimeStampToken:
+    """The records of one sealing hold the same few tokens."""
+    return TimeStampToken(encoded)
+
+
 class ArchiveTimeStamp:
     """A token, and the reduced hash tree that leads to its imprint (4.1)."""
 
     def __init__(self, node: tlv.Node) -> None:
         self.node = node
         *optional, token = node.fields(1)
-        self.token = TimeStampToken(token.raw)
+        self.token = shared_token(token.raw)
         self._algorithm = tlv.tagged(optional, _DIGEST_ALGORITHM)
         tree = tlv.tagged(optional, _REDUCED_HASH_TREE)
         self.reduced: Reduced = tuple(
@@ -46,7 +53,7 @@ class ArchiveTimeStamp:
                 return digest
         return None
 
-    @property
+    @cached_property
     def reaches_imprint(self) -> bool | None:
         """Whether the tree leads to what the token stamps."""
         digest = self.digest

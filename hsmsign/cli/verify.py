@@ -1,5 +1,6 @@
 """verify and extract."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -7,7 +8,7 @@ from functools import partial
 import click
 
 from hsmsign import files
-from hsmsign.cli import console, options, verdicts
+from hsmsign.cli import cluster, console, options, verdicts
 from hsmsign.cli.console import Tally
 from hsmsign.cli.destination import Destination, new_files, source
 from hsmsign.cli.options import TrustChoice
@@ -31,6 +32,7 @@ _report_option = options.path(
 @_report_option
 @options.force
 @options.jobs
+@cluster.scheduler
 @options.as_json
 @options.profile
 def verify(
@@ -40,26 +42,31 @@ def verify(
     page: str | None,
     force: bool,
     jobs: int,
+    scheduler: str | None,
     as_json: bool,
 ) -> int:
     """Validate signatures. Exit 0: passed; 1: failed; 3: indeterminate.
 
-    Nothing is trusted without --trust or --eu. A SIG of - is the standard input.
+    Nothing is trusted without --trust or --eu. A SIG of - is the standard input. An evidence
+    record X.ers is found beside X, and can also be checked on its own.
 
     \b
     Example:
       hsmsign verify contract.pdf.p7m --trust root.pem
       hsmsign verify invoice.xml.p7m --eu --report report.html
+      hsmsign verify contract.pdf.p7m.ers --content contract.pdf.p7m --trust root.pem
     """
     validator = trust.validator()
     if page:
         check_output(page, force, content, *names)
-    document = None if content is None else source(content)
     here = "-" in (*names, content)  # the standard input can't go to another process
-    check = partial(validator.verify, content=document)
-    results = spread(check, map(source, names), jobs=1 if here else jobs)
-    named = ((item if isinstance(item, str) else "-", result) for item, result in results)
-    return _show(named, len(names), Tally(as_json), page, force)
+    # A cluster's workers have a working folder of their own.
+    place = os.path.abspath if scheduler and not here else source
+    check = partial(validator.verify, content=None if content is None else place(content))
+    with cluster.executor_at(None if here else scheduler) as executor:
+        results = spread(check, map(place, names), jobs=1 if here else jobs, executor=executor)
+        named = zip(names, (result for _, result in results), strict=True)
+        return _show(named, len(names), Tally(as_json), page, force)
 
 
 @click.command()

@@ -16,6 +16,8 @@ from hsmsign.pki.anchors import Purpose
 from hsmsign.validation import certificates
 from hsmsign.validation.evidence_records import Evidence
 from hsmsign.validation.outcome import Outcome
+from hsmsign.validation.policy import Policy
+from hsmsign.validation.precedents import recall
 from hsmsign.validation.report import Deadline, SignatureReport
 from hsmsign.validation.run import Run
 from hsmsign.validation.signature import Judged
@@ -76,8 +78,6 @@ class _Durability:
         self._run = run
         stored = run.material.revocation
         self._proven = {data for data in stored if run.proofs.archived_until(stored[data])}
-        self._with_proven = self._offline(self._proven) if self._proven else None
-        self._with_stored: Run | None = None
 
     def ends(self, reliances: Iterable[_Reliance]) -> list[Deadline]:
         # A path that nothing covers is judged at the present, and its stamp knows its own end.
@@ -88,12 +88,11 @@ class _Durability:
         run, used = self._run, {data for _, data in reliance.outcome.evidence}
         if used <= self._proven:
             return None
-        if self._with_proven and not self._again(self._with_proven, reliance).problems:
+        if self._proven and not self._again(self._proven, reliance).problems:
             return None
         outcome = reliance.outcome
         if not used <= run.material.revocation.keys():
-            self._with_stored = self._with_stored or self._offline(run.material.revocation)
-            outcome = self._again(self._with_stored, reliance)
+            outcome = self._again(run.material.revocation, reliance)
         if not outcome.problems:
             return min((end for end in outcome.deadlines if end.time > run.at), default=None)
         # A CA forgets a certificate once it has expired, so its status must be stored by then.
@@ -101,19 +100,20 @@ class _Durability:
         reason = f"the certificate {first} expires, and its status is not stored"
         return Deadline(first.not_after, reason)
 
-    def _offline(self, data: Iterable[RevocationData]) -> Run:
-        policy = self._run.policy
-        alone = replace(policy, at=self._run.at, fetcher=None, crls={}, cached_crl=lambda _: None)
-        run = Run(replace(alone, revocation="require"))
-        run.proofs, run.material, run.pool = self._run.proofs, self._run.material, self._run.pool
-        run.add_revocation(data)
-        return run
+    def _again(self, data: Iterable[RevocationData], reliance: _Reliance) -> Outcome:
+        whole, leaf, used_at = self._run, reliance.path[0], reliance.stamped_at
+        moment = whole.proofs.time(reliance.holders)
 
-    @staticmethod
-    def _again(run: Run, reliance: _Reliance) -> Outcome:
-        purpose = Purpose.TIME_STAMPING if reliance.stamped_at else Purpose.SIGNING
-        moment = run.proofs.time(reliance.holders)
-        leaf = reliance.path[0]
-        return certificates.validate(
-            run, leaf, purpose, moment, used_at=reliance.stamped_at
-        ).outcome
+        def validate() -> Outcome:
+            run = Run(replace(on_its_own(whole.policy), at=whole.at))
+            run.proofs, run.material, run.pool = whole.proofs, whole.material, whole.pool
+            run.add_revocation(data)
+            purpose = Purpose.TIME_STAMPING if used_at else Purpose.SIGNING
+            return certificates.validate(run, leaf, purpose, moment, used_at=used_at).outcome
+
+        return recall(whole, (frozenset(data), leaf, moment, used_at), validate)
+
+
+def on_its_own(policy: Policy) -> Policy:
+    """The policy of someone who has a file, the anchors, and no other revocation data."""
+    return replace(policy, revocation="require", fetcher=None, crls={}, cached_crl=lambda _: None)

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 from hsmsign.asn1 import oids
+from hsmsign.asn1.memo import remembered
 from hsmsign.cades import material as materials
-from hsmsign.cades.evidence_record import EvidenceRecord
+from hsmsign.cades.evidence_record import EvidenceRecord, shared_token
 from hsmsign.cades.material import Holders, Material
 from hsmsign.cades.stamps import Coverage
 from hsmsign.cms.content import Content
@@ -14,6 +16,7 @@ from hsmsign.limits import CERTIFICATES, REVOCATION_VALUES
 from hsmsign.times import SKEW, readable
 from hsmsign.validation import time_stamps
 from hsmsign.validation.outcome import Outcome
+from hsmsign.validation.precedents import recall
 from hsmsign.validation.run import Run
 from hsmsign.validation.time_stamps import JudgedStamp
 
@@ -42,7 +45,10 @@ class Stored:
         """Offer its validation data. Raises LimitError, having added none, if there is too much."""
         own, infos = Material(), self.record.crypto_infos
         for number, stamp in enumerate(self.record.stamps):
-            own.add_token(stamp.token, self.holders(number))
+            carried, holders = _carried(stamp.token.der), self.holders(number)
+            own.add_certificates(carried.certificates)
+            for data, copies in carried.revocation.items():
+                own.revocation.setdefault(data, []).extend((*copies, *holders))
         for value in infos.values(oids.CERTIFICATE_VALUES):
             own.add_certificates(materials.listed_certificates(value))
         for value in infos.values(oids.REVOCATION_VALUES):
@@ -53,6 +59,13 @@ class Stored:
         run.material.add_certificates(own.certificates)
         for data, holders in own.revocation.items():
             run.material.revocation.setdefault(data, []).extend(holders)
+
+
+@remembered(entries=64, longest=1 << 16)
+def _carried(token: bytes) -> Material:
+    material = Material()
+    material.add_token(shared_token(token), ())
+    return material
 
 
 def judge(
@@ -70,7 +83,10 @@ def judge(
     for number, (linked, renews) in reversed(list(enumerate(_links(record, objects)))):
         token, reaches = record.stamps[number].token, record.stamps[number].reaches_imprint
         coverage = Coverage(reaches, flaw=_FLAWS.get(reaches))
-        stamp = time_stamps.judge(run, KIND, token, coverage, stored.holders(number))
+        holders = stored.holders(number)
+        question = token.der, reaches, run.proofs.time(holders), run.proofs.archived_until(holders)
+        judging = partial(time_stamps.judge, run, KIND, token, coverage, holders)
+        stamp = recall(run, question, judging)
         if linked:
             time_stamps.prove(run, stamp, (stored.holders(n)[0] for n in renews), archive=True)
         elif linked is False:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -282,4 +283,6 @@ def _rebuilt(identity: bytes, arguments: dict[str, Any]) -> Validator:
     if validator is None:
         _in_this_worker.clear()
         validator = _in_this_worker[identity] = Validator(**arguments)
+    elif arguments["clock"] is not validator._policy.clock:  # a copy, which may have been set since
+        validator._policy = replace(validator._policy, clock=arguments["clock"])
     return validator

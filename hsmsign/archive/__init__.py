@@ -1,0 +1,1 @@
+"""Keeping a folder of signatures provable: status, renewal and sealing."""

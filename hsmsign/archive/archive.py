@@ -1,0 +1,200 @@
+"""A folder of signatures: its three jobs, and which process does what in them."""
+
+import os
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from dataclasses import replace
+from datetime import timedelta
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hsmsign import files, times, workers
+from hsmsign.archive import folder, in_place, records
+from hsmsign.archive.examiner import Examiner
+from hsmsign.archive.in_place import InPlacePlan
+from hsmsign.archive.records import RecordPlan
+from hsmsign.archive.report import ArchiveEntry, ArchiveReport
+from hsmsign.archive.spool import Spool
+from hsmsign.archive.stamper import Stamper
+from hsmsign.archive.survey import Survey
+from hsmsign.archive.writer import Writer
+from hsmsign.cades.hash_tree import HashTree, node
+from hsmsign.crypto import digests
+from hsmsign.crypto.digests import Digest
+from hsmsign.errors import Error, FileError, UsageError
+from hsmsign.signing.augmenter import Services
+from hsmsign.validation.validator import Validator
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+WITHIN = "90d"
+
+_BATCH = 64
+"""Records that one task writes."""
+
+
+class Archive:
+    """The signatures in a folder and below it. docs/archives.md describes each job.
+
+    A file is due when its proof runs out `within` that time. `digest` is the algorithm for new
+    time-stamps. The work on files goes to `jobs` processes, or to any `executor` that sees the
+    folder under the same path; only this process talks to `tsa`. `progress` is called each time
+    a file has been read or written.
+    """
+
+    def __init__(
+        self,
+        folder: files.StrPath,
+        *,
+        validator: Validator,
+        tsa: Services = (),
+        within: timedelta | str = WITHIN,
+        digest: str | None = None,
+        jobs: int = 1,
+        executor: "Executor | None" = None,
+        progress: Callable[[], object] = lambda: None,
+    ) -> None:
+        self._folder, self._validator, self._tsa = os.fspath(folder), validator, tsa
+        self._within = times.parse_duration(within)
+        self._digest = None if digest is None else digests.for_signing(digest)
+        self._jobs, self._executor, self._progress = jobs, executor, progress
+
+    def status(self) -> ArchiveReport:
+        """Each signature's verdict, and the date by which it must be renewed."""
+        run = _Pass(self, writing=False)
+        run.survey("status", folder.walk(run.root), None)
+        return run.report
+
+    def renew(self, *, dry_run: bool = False) -> ArchiveReport:
+        """Renew what is due: all records with one time-stamp, other signatures in place."""
+        return self._change("renew", dry_run)
+
+    def seal(self, *, dry_run: bool = False) -> ArchiveReport:
+        """Write X.ers for each valid signature X that has none, with one time-stamp for all."""
+        return self._change("seal", dry_run)
+
+    def _change(self, job: str, dry_run: bool) -> ArchiveReport:
+        run, stamper = _Pass(self, writing=True), Stamper(self._tsa, self._validator, self._digest)
+        policy = run.examiner.policy
+        if self._digest:
+            ends = policy.lifetimes.of_digest(self._digest.name)
+            if ends and ends <= policy.clock():
+                message = f"{self._digest.name} is not trusted after {ends:%Y-%m-%d}"
+                raise UsageError("bad-digest", message, "leave out --digest")
+        if not dry_run:
+            stamper.require_service()
+        with nullcontext() if dry_run else folder.locked(run.root):
+            run.survey(job, folder.walk(run.root, tidy=not dry_run), self._digest)
+            if dry_run:
+                run.estimate()
+            else:
+                run.write_records(job, stamper)
+                run.renew_in_place(stamper)
+                run.report.time_stamps = stamper.used
+        return run.report
+
+
+class _Pass:
+    """One run of a job. It knows files by their real paths, and reports them as they were named."""
+
+    def __init__(self, archive: Archive, writing: bool) -> None:
+        self._archive = archive
+        self.root = os.path.realpath(archive._folder)
+        try:
+            os.scandir(archive._folder).close()
+        except NotADirectoryError:
+            message = f"{archive._folder} is not a folder"
+            raise FileError("unreadable", message, "name the folder that holds it") from None
+        except OSError as cause:
+            raise files.unreadable(archive._folder, cause) from cause
+        self.examiner = Examiner(self.root, archive._validator, archive._within, writing)
+        self.report = ArchiveReport()
+        self._records: Spool[RecordPlan] = Spool()
+        self._in_place: Spool[InPlacePlan] = Spool()
+        self._digests: set[Digest] = set()
+
+    def survey(
+        self, job: str, items: Iterable[str | tuple[str, FileError]], digest: Digest | None
+    ) -> None:
+        look, archive = Survey(self.examiner, job, digest), self._archive
+        for item, found in workers.spread(
+            look, items, jobs=archive._jobs, executor=archive._executor
+        ):
+            archive._progress()
+            if isinstance(found, RecordPlan):
+                self._plan_record(found)
+            elif isinstance(found, InPlacePlan):
+                self._in_place.add(found.entry.urgency, found.entry.file, found)
+            elif isinstance(found, Error):
+                self._tell(ArchiveEntry(item if isinstance(item, str) else item[0], "error"), found)
+            elif found:
+                self._tell(found)
+            else:
+                self.report._add(None)
+
+    def estimate(self) -> None:
+        self.report.time_stamps = min(len(self._records), 1)
+        for record in self._records:
+            self._tell(record.entry)
+        for signature in self._in_place:
+            self._tell(signature.entry)
+            self.report.time_stamps += signature.time_stamps
+
+    def write_records(self, job: str, stamper: Stamper) -> None:
+        digest = self._agree_on_digest(job)
+        if digest is None:
+            return
+        tree = HashTree(digest, (node(digest, each.group) for each in self._records))
+        try:
+            token = stamper.token(digest, tree.root)
+        except Error as error:
+            for planned in self._records:
+                self._tell(planned.entry, error)
+            return
+        items = ((each, tree.reduced(at, each.group)) for at, each in enumerate(self._records))
+        batches = iter(lambda: list(islice(items, _BATCH)), [])
+        writer, archive = Writer(self.examiner.afresh(), token.der), self._archive
+        for batch, results in workers.spread(
+            writer, batches, jobs=archive._jobs, executor=archive._executor, parcel=1
+        ):
+            for at, (planned, _) in enumerate(batch):
+                self._conclude(
+                    planned.entry, results if isinstance(results, Error) else results[at]
+                )
+
+    def renew_in_place(self, stamper: Stamper) -> None:
+        """Here, not in the workers: each file waits for time-stamps, whose rate is kept here."""
+        examiner, jobs = self.examiner.afresh(), self._archive._jobs
+        for planned, result in in_place.renew(examiner, stamper, self._in_place, jobs):
+            self._conclude(planned.entry, result)
+
+    def _agree_on_digest(self, job: str) -> Digest | None:
+        """One time-stamp has one digest, so records that differ all move to the strongest."""
+        if len(self._digests) > 1:
+            digest = records.strongest(self.examiner.policy.lifetimes, self._digests)
+            plans, self._records, self._digests = self._records, Spool(), set()
+            for planned in plans:
+                if planned.digest is digest:
+                    self._plan_record(planned)
+            others = (planned.entry.file for planned in plans if planned.digest is not digest)
+            self.survey(job, others, digest)
+        return next(iter(self._digests), None)
+
+    def _plan_record(self, planned: RecordPlan) -> None:
+        self._records.add(planned.entry.urgency, planned.entry.file, planned)
+        self._digests.add(planned.digest)
+
+    def _conclude(self, before: ArchiveEntry, result: ArchiveEntry | Error) -> None:
+        self._archive._progress()
+        if isinstance(result, Error):
+            self._tell(before, result)
+        else:
+            self._tell(result)
+
+    def _tell(self, entry: ArchiveEntry, error: Error | None = None) -> None:
+        name = str(Path(self._archive._folder, entry.file[len(self.root) :].lstrip(os.sep)))
+        if error:
+            entry = replace(entry, state="error", error=error)
+        self.report._add(replace(entry, file=name))

@@ -1,0 +1,150 @@
+"""The folder on disk: walking it without leaving it, and changing it beside other runs."""
+
+import logging
+import os
+import stat
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from hsmsign import files
+from hsmsign.errors import FileError
+
+Fingerprint = tuple[int, int]
+"""A file's size and the time of its last change, which every machine sees alike."""
+
+_UNFINISHED = ".hsmsign-archive-"
+
+_log = logging.getLogger(__name__)
+_held: set[int] = set()
+
+
+def walk(root: str, *, tidy: bool = False) -> Iterator[str | tuple[str, FileError]]:
+    """Each file and link, or a folder with its error. A record is left to its signature.
+
+    `tidy` removes what a killed run left half written.
+    """
+    folders = [root]
+    while folders:
+        folder = folders.pop()
+        try:
+            with os.scandir(folder) as found:
+                for entry in found:
+                    if entry.is_dir(follow_symlinks=False):
+                        folders.append(entry.path)
+                    elif entry.name.startswith(".hsmsign-") and entry.name.endswith(".tmp"):
+                        if tidy and entry.name.startswith(_UNFINISHED):
+                            with suppress(OSError):
+                                Path(entry.path).unlink()
+                    elif not (entry.name.endswith(".ers") and os.path.lexists(entry.path[:-4])):
+                        yield entry.path
+        except OSError as cause:
+            yield folder, files.unreadable(folder, cause)
+
+
+def leads_outside(root: str, path: files.StrPath) -> bool:
+    return Path(path).is_symlink() and not Path(os.path.realpath(path)).is_relative_to(root)
+
+
+def fingerprint(path: str) -> Fingerprint:
+    try:
+        status = os.lstat(path)
+    except OSError as cause:
+        raise files.unreadable(path, cause) from cause
+    return status.st_size, status.st_mtime_ns
+
+
+def changed_meanwhile(path: str) -> FileError:
+    message = f"{path} was changed by something else during the run, and was left as it is"
+    return FileError("changed-meanwhile", message, "run the command again")
+
+
+def check_writable(path: str) -> None:
+    """The permission bits count for root too: they say what the archive's keeper wants."""
+    for each in (Path(path), Path(path).parent):
+        with suppress(FileNotFoundError):
+            if not (each.stat().st_mode & 0o222 and os.access(each, os.W_OK)):
+                message = f"{each} is read-only, and was left as it is"
+                raise FileError("read-only", message, "make it writable, and run the command again")
+
+
+@contextmanager
+def beside(path: str, chunks: Iterable[bytes], like: str) -> Iterator[Path]:
+    """A file next to `path`, for the caller to check, `flush` and rename, or else to lose.
+
+    It gets the owner and the permissions of `like`, and its own owner can write to it.
+    """
+    temporary = Path(path).with_name(f"{_UNFINISHED}{os.urandom(8).hex()}.tmp")
+    try:
+        model = Path(like).stat()
+        with temporary.open("xb") as file:
+            with suppress(OSError):
+                temporary.chmod(stat.S_IMODE(model.st_mode) | stat.S_IWUSR)
+                if hasattr(os, "chown"):
+                    os.chown(temporary, model.st_uid, model.st_gid)
+            file.writelines(chunks)
+        yield temporary
+    except OSError as cause:
+        raise files.unwritable(path, cause) from cause
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def flush(path: Path) -> None:
+    try:
+        with path.open("ab") as file:
+            os.fsync(file.fileno())
+    except OSError as cause:
+        raise files.unwritable(path, cause) from cause
+
+
+def put_in_place(written: Path, path: str) -> None:
+    try:
+        written.replace(path)
+    except OSError as cause:
+        raise files.unwritable(path, cause) from cause
+
+
+@contextmanager
+def locked(path: str) -> Iterator[None]:
+    """Keep other runs from a file or a folder. The lock ends with its process, however that ends.
+
+    Where the file system has no locks, only the fingerprints keep runs apart.
+    """
+    descriptor = None
+    try:
+        if sys.platform != "win32":
+            import fcntl
+
+            with suppress(OSError):
+                descriptor = _opened(path)
+                _held.add(descriptor)
+                try:
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    _log.warning("waiting for another run to finish with %s", path)
+                    fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        if descriptor is not None:
+            _held.discard(descriptor)
+            os.close(descriptor)
+
+
+def _opened(path: str) -> int:
+    try:
+        return os.open(path, os.O_RDWR)  # NFS locks only what is open for writing
+    except OSError:
+        return os.open(path, os.O_RDONLY)
+
+
+def _drop_inherited_locks() -> None:
+    """A forked worker that outlived its run would otherwise keep the next run waiting."""
+    while _held:
+        os.close(_held.pop())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_drop_inherited_locks)

@@ -1,0 +1,92 @@
+"""Renewing a signature that has no record, with an archive time-stamp of its own."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from hsmsign.archive import folder
+from hsmsign.archive.examiner import Examiner, Pair, Seen
+from hsmsign.archive.report import ArchiveEntry
+from hsmsign.archive.stamper import Stamper
+from hsmsign.cms.envelope import open_envelope
+from hsmsign.cms.source import open_source
+from hsmsign.errors import Error, FileError, RefusedError
+from hsmsign.signing import batch, embedding, refusals
+from hsmsign.signing.draft import Draft
+from hsmsign.signing.jobs import open_draft
+from hsmsign.validation.file import SUFFIXES
+
+
+@dataclass(frozen=True)
+class InPlacePlan:
+    entry: ArchiveEntry
+    fingerprint: folder.Fingerprint
+    time_stamps: int
+    layered: bool
+
+
+def plan(examiner: Examiner, pair: Pair, seen: Seen, known: folder.Fingerprint) -> InPlacePlan:
+    folder.check_writable(pair.path)
+    refusals.check_unsealed(pair.envelope.signature)
+    _check_no_ones_document(examiner.root, pair.path)
+    stamper, signers = Stamper((), examiner.validator, None), seen.examined.signers
+    outermost = [signer for signer in signers if signer.report.layer == 0]
+    entry = replace(seen.entry, method="archive-time-stamp")
+    return InPlacePlan(entry, known, sum(map(stamper.cost, outermost)), outermost != signers)
+
+
+def renew(
+    examiner: Examiner, stamper: Stamper, plans: Iterable[InPlacePlan], jobs: int
+) -> Iterator[tuple[InPlacePlan, ArchiveEntry | Error]]:
+    def begin(planned: InPlacePlan) -> Draft:
+        _check_untouched(planned)
+        draft = open_draft(planned.entry.file, None)
+        try:
+            stamper.stamp(draft)
+        except BaseException:
+            draft.close()
+            raise
+        return draft
+
+    def finish(planned: InPlacePlan, draft: Draft, since: float) -> ArchiveEntry:
+        path = planned.entry.file
+        with closing(draft), folder.locked(path):
+            _check_untouched(planned)
+            if planned.layered:
+                # Inner signatures can't be added to, so the outer one carries their data.
+                with examiner.opened(path) as pair:
+                    seen = examiner.see(pair, None)
+                embedding.embed(draft, draft.keys[0], seen.run.material, seen.needed())
+            stamper.complete(draft, since)
+            with folder.beside(path, draft.render(draft.signed), path) as written:
+                with examiner.opened(path, written) as pair:
+                    entry = examiner.afresh().check_result(pair, None)
+                folder.flush(written)
+                draft.close()  # Windows can't replace a file that is open
+                _check_untouched(planned)
+                folder.put_in_place(written, path)
+        entry = replace(entry, warnings=tuple(dict.fromkeys(draft.warnings)))
+        return entry._after("renewed", planned.entry.method)
+
+    return batch.run(plans, begin, finish, jobs=jobs, grouped=True)
+
+
+def _check_untouched(planned: InPlacePlan) -> None:
+    path = planned.entry.file
+    if folder.fingerprint(path) != planned.fingerprint or os.path.lexists(f"{path}.ers"):
+        raise folder.changed_meanwhile(path)
+    folder.check_writable(path)
+
+
+def _check_no_ones_document(root: str, path: str) -> None:
+    """X.p7m may itself be what a detached X.p7m.p7s signs, and then no byte of it may change."""
+    for suffix in (*SUFFIXES, *map(str.upper, SUFFIXES), ".tsr", ".tst"):
+        other = Path(path + suffix)
+        if other.is_file() and not folder.leads_outside(root, other):
+            with suppress(FileError), open_source(other) as source:
+                if open_envelope(source).content is None:
+                    message = f"{other.name} signs this file as it is, so it was left alone"
+                    hint = "hsmsign archive seal protects it without changing it"
+                    raise RefusedError("signed-as-document", message, hint)

@@ -1,0 +1,88 @@
+"""Making and renewing evidence records: a plan for each file, one time-stamp, then the writing."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+
+from hsmsign.archive import folder
+from hsmsign.archive.examiner import Examiner, Pair, Seen
+from hsmsign.archive.report import ArchiveEntry
+from hsmsign.archive.stamper import Stamper
+from hsmsign.asn1 import der, tlv
+from hsmsign.cades.material import revocation_choice
+from hsmsign.cms.content import Content
+from hsmsign.cms.signed_data import SignedData
+from hsmsign.crypto import digests
+from hsmsign.crypto.digests import Digest
+from hsmsign.crypto.lifetimes import Lifetimes
+
+
+@dataclass(frozen=True)
+class RecordPlan:
+    entry: ArchiveEntry
+    digest: Digest
+    group: list[bytes]
+    """The hash values that go into the tree for this file."""
+    situation: bytes
+    """Equal for files that hold and need the same validation data."""
+    replaces: bytes | None = None
+    """The hash of the record that is being renewed."""
+    last_token: bytes = b""
+    """That record's last token, with the validation data that the renewal is to cover."""
+
+
+def plan(examiner: Examiner, pair: Pair, seen: Seen, asked: Digest | None) -> RecordPlan:
+    folder.check_writable(f"{pair.path}.ers")
+    stored = seen.seal.stored if seen.entry.has_record else None
+    if stored is None:
+        digest = asked or _successor(examiner, digests.SHA256)
+        group = _hashes(digest, [Content.of(pair.source), *filter(None, [pair.document])])
+        return RecordPlan(
+            replace(seen.entry, state="due", method="seal"), digest, group, _situation(seen)
+        )
+
+    last = stored.record.stamps[-1]
+    assert last.digest is not None  # or the record would not have been intact
+    ends = examiner.policy.lifetimes.of_digest(last.digest.name)
+    ending = ends is not None and ends <= seen.run.at + examiner.within
+    digest = asked or (_successor(examiner, last.digest) if ending else last.digest)
+    token = carrying(last.token.signed, seen)
+    objects = list(dict.fromkeys(seen.seal.objects.values()))
+    group = stored.record.with_last_token(token).renewal_group(digest, _hashes(digest, objects))
+    entry = replace(seen.entry, method="time-stamp" if digest is last.digest else "hash-tree")
+    replaces = digests.SHA256.of(stored.record.der)
+    return RecordPlan(entry, digest, group, _situation(seen), replaces, token)
+
+
+def strongest(lifetimes: Lifetimes, among: set[Digest]) -> Digest:
+    never = datetime.max.replace(tzinfo=UTC)
+    return max(among, key=lambda d: (lifetimes.of_digest(d.name) or never, d.size, d.name))
+
+
+def carrying(token: SignedData, seen: Seen) -> bytes:
+    """A token with what the verdict needs and neither the signature nor its record holds."""
+    needed, held = seen.needed(), seen.run.material
+    fuller = token.adding(
+        certificates=[cert.der for cert in needed.certificates if cert not in held.certificates],
+        revocation=[revocation_choice(d) for _, d in needed.evidence if d not in held.revocation],
+    )
+    # Other tools encode a token as DER before they hash it, and some services don't sort.
+    certificates, crls = (
+        node and tlv.read(der.set_of((member.raw for member in node), node.tag))
+        for node in (fuller.certificate_set, fuller.crl_set)
+    )
+    definite = (False, False, False)
+    return replace(fuller, certificate_set=certificates, crl_set=crls, indefinite=definite).encode()
+
+
+def _successor(examiner: Examiner, digest: Digest) -> Digest:
+    return Stamper((), examiner.validator, None).digest_after([digest])
+
+
+def _hashes(digest: Digest, objects: list[Content]) -> list[bytes]:
+    return list(filter(None, (content.digest(digest) for content in objects)))
+
+
+def _situation(seen: Seen) -> bytes:
+    held, needed = seen.run.material, seen.needed().certificates
+    parts = (held.certificates, held.revocation, needed)
+    return digests.SHA256.of(*(der.sequence(*(each.der for each in part)) for part in parts))
