@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from hsmsign.asn1 import der, oids, tlv
+from hsmsign.asn1.memo import remembered
 from hsmsign.cades.stamps import legacy_stamps
 from hsmsign.cms.signed_data import OTHER_REVOCATION_TAG, SignedData, readable_certificates
 from hsmsign.cms.signer_info import SignerInfo
@@ -72,6 +73,7 @@ class Material:
             self.unreadable += 1
 
 
+@remembered(entries=128, longest=16_384)
 def read_revocation(encoded: bytes) -> RevocationData | None:
     for kind in (Crl, OcspAnswer):
         with suppress(ValueError):

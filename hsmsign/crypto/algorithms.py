@@ -1,9 +1,9 @@
 """The table of signature algorithms, and their identifiers."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 from hsmsign.asn1 import der, tlv
+from hsmsign.asn1.memo import remembered
 from hsmsign.crypto import digests
 from hsmsign.crypto.digests import Digest, Unsupported
 
@@ -99,7 +99,7 @@ def identifier(algorithm: Algorithm) -> bytes:
     return der.sequence(oid, der.NULL if algorithm.scheme == "rsa-pkcs1" else b"")
 
 
-@lru_cache(maxsize=128)
+@remembered(entries=128, longest=256)
 def identified(encoded: bytes, digest: Digest | None = None) -> Algorithm:
     """The algorithm that an AlgorithmIdentifier names; `digest` serves where it names none."""
     oid_field, *parameters = tlv.parse(encoded).fields(1)

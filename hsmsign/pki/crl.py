@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from hsmsign.asn1 import der, tlv
+from hsmsign.asn1.memo import remembered
 from hsmsign.crypto import names
 from hsmsign.crypto.names import GeneralName, Name
 from hsmsign.crypto.x509 import (
@@ -55,9 +56,14 @@ class DistributionPoint:
 def distribution_points(
     extensions: dict[str, Extension], issuer: Name, oid: str = DISTRIBUTION_POINTS
 ) -> list[DistributionPoint]:
+    return list(_points(extensions[oid].value, issuer)) if oid in extensions else []
+
+
+@remembered(entries=128, longest=2048)
+def _points(encoded: bytes, issuer: Name) -> list[DistributionPoint]:
     points = []
-    with suppress(KeyError, ValueError):
-        for point in extensions[oid].node.fields():
+    with suppress(ValueError):
+        for point in tlv.read(encoded).fields():
             fields = point.fields()
             reasons, issuers = tlv.tagged(fields, 0x81), tlv.tagged(fields, 0xA2)
             crl_issuers = names.general_names(issuers) if issuers else []
