@@ -13,11 +13,12 @@ _COLOURS = {"ok": "green", "note": None, "warning": "yellow", "failed": "red"}
 
 
 @click.command()
-@keys.options_without("signature_pin_file", "allow_last_try")
+@keys.options_without("signature_pin_file", "ask_signature_pin", "allow_last_try")
+@options.path("--chain", metavar="PATH", multiple=True, help="Its issuers; repeatable.")
 @options.tsa_options
 @options.flag("--json", "as_json", help="Print JSON Lines: one object for each check.")
 @options.profile
-def doctor(key: KeyChoice, tsa: TsaChoice, as_json: bool) -> int:
+def doctor(key: KeyChoice, chain: tuple[str, ...], tsa: TsaChoice, as_json: bool) -> int:
     """Say why signing can't work, from the module to the time-stamp service.
 
     It tries no PIN, and its output is safe to paste into a bug report. Each time-stamp service
@@ -35,6 +36,7 @@ def doctor(key: KeyChoice, tsa: TsaChoice, as_json: bool) -> int:
         module=key.module,
         init_args=key.module_args,
         certificate=key.cert,
+        chain=chain,
         pin_file=key.pin_file,
         tsa=tsa.services(),
     )

@@ -1,7 +1,8 @@
 """The options that name a key, and opening it with a person's help where there is one."""
 
 import os
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 from click.core import ParameterSource
 
+from hsmsign import times
 from hsmsign.cli import console, options, prompts
 from hsmsign.errors import Error, PinError, UsageError
 from hsmsign.text import printable
@@ -16,6 +18,8 @@ from hsmsign.tokens.pin import Pin, PinRequest, read_pin_file, tries_text
 from hsmsign.tokens.pkcs11 import uri as uris
 
 if TYPE_CHECKING:
+    from hsmsign.crypto.x509 import Cert
+    from hsmsign.signing.recipe import Recipe
     from hsmsign.tokens.key import KeyInfo, TokenKey
 
 T = TypeVar("T")
@@ -31,6 +35,7 @@ _OPTIONS = {
     "signature_pin_file": options.path(
         "--signature-pin-file", help="The PIN of a key that has one of its own."
     ),
+    "ask_signature_pin": options.flag("--ask-signature-pin", help="Prompt for that PIN instead."),
     "allow_last_try": options.flag(
         "--allow-last-try", help="Send the PIN even if a wrong one would lock the token."
     ),
@@ -47,17 +52,31 @@ class KeyChoice:
     cert: str | None = None
     pin_file: str | None = None
     signature_pin_file: str | None = None
+    ask_signature_pin: bool = False
     allow_last_try: bool = False
 
     @contextmanager
-    def open(self, *, for_signing: bool = True) -> "Iterator[TokenKey]":
-        """The open key. Unless it is `for_signing`, one with a certificate is not preferred."""
-        from hsmsign.tokens.opening import open_key
+    def open(
+        self,
+        *,
+        recipe: "Recipe | None" = None,
+        certificate: bytes | None = None,
+        for_signing: bool = True,
+    ) -> "Iterator[TokenKey]":
+        """The open key: that of `certificate`, if one is given. One that `recipe` would refuse
+        costs no login. Unless it is `for_signing`, one with a certificate is not preferred.
+        """
+        from hsmsign.tokens.opening import open_vetted_key
 
-        if self.signature_pin_file:
-            signature_pin: str | None = read_pin_file(self.signature_pin_file)
-        else:
-            signature_pin = os.environ.get("HSMSIGN_SIGNATURE_PIN") or None
+        signature_pin = self._signature_pin()
+
+        def vet(cert: "Cert", others: "Sequence[Cert]") -> None:
+            from hsmsign.signing.template import check_fit
+
+            if recipe:
+                recipe.template(cert, others, [])
+            else:
+                check_fit(cert, times.now())
 
         def open_one(uri: str | None, **token: Any) -> "TokenKey":
             if not (for_signing or self.cert) and len(listed := list(self._listed(uri))) > 1:
@@ -65,7 +84,13 @@ class KeyChoice:
                 raise UsageError(
                     "key-ambiguous", f"{len(listed)} keys fit", hint, candidates=listed
                 )
-            return open_key(uri, signature_pin=signature_pin, certificate=self.cert, **token)
+            return open_vetted_key(
+                uri,
+                signature_pin=signature_pin,
+                certificate=certificate or self.cert,
+                vet=vet if for_signing else None,
+                **token,
+            )
 
         with self.call(open_one) as key, self._pin_hints(own_pin=signature_pin is not None):
             if for_signing:
@@ -93,18 +118,24 @@ class KeyChoice:
                 if uri in tried:
                     raise
 
-    def _pin(self) -> Pin | None:
+    def _pin(self) -> Pin:
         if self.pin_file:
             return read_pin_file(self.pin_file)
-        if self._uri_has_pin():
-            return None
-        return os.environ.get("HSMSIGN_PIN") or _Prompt()
+        uri = self._pkcs11_uri()
+        if uri.pin_file:
+            return read_pin_file(uri.pin_file)
+        return uri.pin or os.environ.get("HSMSIGN_PIN") or _Prompt()
 
-    def _uri_has_pin(self) -> bool:
-        if not (self.key or "").strip().lower().startswith("pkcs11:"):
-            return False
-        parsed = uris.parse(self.key or "")
-        return bool(parsed.pin_file or parsed.pin)
+    def _signature_pin(self) -> Pin | None:
+        if self.ask_signature_pin:
+            return _Prompt()
+        if self.signature_pin_file:
+            return read_pin_file(self.signature_pin_file)
+        return os.environ.get("HSMSIGN_SIGNATURE_PIN") or None
+
+    def _pkcs11_uri(self) -> uris.Uri:
+        is_pkcs11 = (self.key or "").strip().lower().startswith("pkcs11:")
+        return uris.parse(self.key or "") if is_pkcs11 else uris.Uri()
 
     @contextmanager
     def _pin_hints(self, *, own_pin: bool = False) -> Iterator[None]:
@@ -112,11 +143,11 @@ class KeyChoice:
             yield
         except PinError as error:
             if error.code == "pin-refused" and not own_pin:
-                more = "".join(error.hint.partition("; ")[1:])
-                if self.pin_file:
-                    error.hint = f"check the PIN in {self.pin_file}{more}"
-                elif os.environ.get("HSMSIGN_PIN") and not self._uri_has_pin():
-                    error.hint = f"check HSMSIGN_PIN, or unset it to be prompted{more}"
+                uri = self._pkcs11_uri()
+                if path := self.pin_file or uri.pin_file:
+                    error.hint = f"check the PIN in {path}"
+                elif os.environ.get("HSMSIGN_PIN") and not uri.pin:
+                    error.hint = "check HSMSIGN_PIN, or unset it to be prompted"
             raise
 
     def _listed(self, uri: str | None) -> "dict[str, KeyInfo]":
@@ -143,9 +174,9 @@ class KeyChoice:
         return by_number[answer]
 
     def _with_query(self, chosen: str) -> str:
-        """A candidate has no module and no PIN source, so those of --key are carried over."""
+        """A candidate names no module, so that of --key is carried over."""
         parts = (self.key or "").partition(":")[2].replace("?", ";").replace("&", ";").split(";")
-        kept = "&".join(part for part in parts if part.lower().startswith(("pin-", "module-")))
+        kept = "&".join(part for part in parts if part.lower().startswith("module-"))
         return f"{chosen}?{kept}" if kept else chosen
 
 
@@ -157,7 +188,40 @@ def _choice(**values: Any) -> KeyChoice:
             "--key holds a pin-value, which other users can read in the process list",
             "use --pin-file, HSMSIGN_PIN or pin-source=, and clear your shell's history",
         )
+    for name in ("pin_file", "signature_pin_file"):
+        if values.get(name) and _is_for_another_token(name, values):
+            option = name.replace("_", "-")
+            console.warn([f"the config file's {option} is for another token, and was not used"])
+            values[name] = None
     return KeyChoice(**values)
+
+
+def _is_for_another_token(name: str, values: dict[str, Any]) -> bool:
+    """A PIN file in the config file belongs to the key and module that are set along with it."""
+    if click.get_current_context().get_parameter_source(name) is not ParameterSource.DEFAULT_MAP:
+        return False
+    config, option = options.config(), name.replace("_", "-")
+    own = [table for table in config.profiles.values() if table.get(option) == values[name]]
+    owners = [config.defaults | table for table in own]
+    owners += [config.defaults] * (config.defaults.get(option) == values[name])
+    return not any(_same_token(owner, values["key"], values["module"]) for owner in owners)
+
+
+def _same_token(settings: dict[str, Any], key: str | None, module: str | None) -> bool:
+    ours, theirs = _token_names(settings.get("key")), _token_names(key)
+    if "module" in settings:
+        same = os.path.realpath(settings["module"]) == os.path.realpath(module or "")
+        if not same or ("piv" in theirs) != ("piv" in ours):
+            return False
+    return "key" not in settings or ours == theirs or (len(ours) > 1 and ours < theirs)
+
+
+def _token_names(uri: str | None) -> set[str]:
+    """The scheme of a URI, and those of its attributes that say which token."""
+    scheme, _, rest = (uri or "pkcs11:").strip().partition(":")
+    parts = (part for part in re.split("[;?&]", rest) if "=" in part)
+    of_a_key = ("id=", "object=", "type=", "slot=", "pin-")
+    return {scheme.lower(), *(part for part in parts if not part.lower().startswith(of_a_key))}
 
 
 def options_without(*names: str) -> options.Decorator:
@@ -167,7 +231,7 @@ def options_without(*names: str) -> options.Decorator:
 
 
 key_options = options_without()
-token_options = options_without("cert", "signature_pin_file")
+token_options = options_without("cert", "signature_pin_file", "ask_signature_pin")
 
 
 def record(info: "KeyInfo") -> dict[str, Any]:
@@ -209,10 +273,11 @@ class _Prompt:
             console.say(f"Type the {request} on the reader's keypad{left}.", err=True)
             return ""
         if not prompts.available():
+            what = "signature-pin" if request.signature else "pin"
             raise PinError(
                 "pin-missing",
                 f"the {request} is needed, and there is no terminal to ask on",
-                "pass --pin-file FILE, or set HSMSIGN_PIN",
+                f"pass --{what}-file FILE, or set HSMSIGN_{what.upper().replace('-', '_')}",
                 tries_left=request.tries_left,
             )
         if request.token not in self._answers:

@@ -13,7 +13,12 @@ from typing import TYPE_CHECKING, Literal
 
 from hsmsign import text, times
 from hsmsign.crypto import digests
-from hsmsign.crypto.loading import CertificateLike, load_certificate
+from hsmsign.crypto.loading import (
+    CertificateLike,
+    Certificates,
+    load_certificate,
+    load_certificates,
+)
 from hsmsign.crypto.public_key import PublicKey
 from hsmsign.crypto.x509 import Cert, Usage, parse_certificate
 from hsmsign.errors import Error
@@ -50,12 +55,16 @@ class Diagnosis:
     hint: str | None = None
 
 
+_PIV_ONLY = Diagnosis("key", "failed", "no module shows the PIV card", "pass --key piv:")
+
+
 def diagnose(
     uri: str | None = None,
     *,
     module: StrPath | None = None,
     init_args: str | None = None,
     certificate: "CertificateLike | None" = None,
+    chain: Certificates = (),
     pin_file: StrPath | None = None,
     tsa: "str | TimeStampService | Sequence[str | TimeStampService]" = (),
 ) -> list[Diagnosis]:
@@ -63,12 +72,15 @@ def diagnose(
     sources = take_inventory(uri, module, init_args)
     tokens = list({token.uri: token for s in reversed(sources) for token in s.tokens}.values())
     tokens.reverse()
+    # Without a piv: URI, signing looks only at what the modules show.
+    reached = [t for t in tokens if is_piv(t.uri) == is_piv(uri)]
     found = [
         Diagnosis("system", "ok", _versions()),
         *_modules(sources, needed=not tokens),
         *_readers(needed=is_piv(uri), suspected=not tokens),
         *_tokens(tokens),
-        *_keys(tokens, certificate),
+        *([_PIV_ONLY] if tokens and not reached else ()),
+        *_keys(reached or tokens, certificate, chain),
         *(_pin_file(pin_file) if pin_file else ()),
         *_time_stamps(tsa),
     ]
@@ -142,9 +154,12 @@ def _tokens(tokens: list[TokenInfo]) -> Iterator[Diagnosis]:
             yield Diagnosis("token", "ok", f"{name} is present{left}")
 
 
-def _keys(tokens: list[TokenInfo], certificate: "CertificateLike | None") -> Iterator[Diagnosis]:
+def _keys(
+    tokens: list[TokenInfo], certificate: "CertificateLike | None", chain: Certificates
+) -> Iterator[Diagnosis]:
     try:
-        given = None if certificate is None else load_certificate(certificate)[0]
+        given, issuers = (None, []) if certificate is None else load_certificate(certificate)
+        issuers += load_certificates(chain)
     except Error as error:
         yield Diagnosis("certificate", "failed", error.message, error.hint)
         return
@@ -163,6 +178,7 @@ def _keys(tokens: list[TokenInfo], certificate: "CertificateLike | None") -> Ite
             yield Diagnosis("key", "warning" if given else "failed", message, hint)
         if given:
             yield _certificate(given)
+            yield _chain(given, [*issuers, *(c for token in tokens for c in token.certificates)])
         return
 
     def cert_of(key: KeyInfo) -> Cert | None:
@@ -177,6 +193,7 @@ def _keys(tokens: list[TokenInfo], certificate: "CertificateLike | None") -> Ite
         yield _key(token, key, cert := cert_of(key))
         if cert:
             yield _certificate(cert)
+            yield _chain(cert, [*issuers, *token.certificates])
         else:
             hint = "get one with `hsmsign key request` and `key import-cert`, or pass --cert"
             yield Diagnosis("certificate", "failed", "the key has no certificate", hint)
@@ -213,11 +230,28 @@ def _certificate(cert: Cert) -> Diagnosis:
     return Diagnosis("certificate", "ok", f"it is for signing, and valid until {end}")
 
 
+def _chain(cert: Cert, known: Sequence[Cert]) -> Diagnosis:
+    path = [cert, *pairing.chain_of(cert, known)]
+    issuers = text.counted(len(path) - 1, "issuer")
+    if path[-1].self_signed:
+        return Diagnosis("chain", "ok", f"it has {issuers}, and ends in a self-signed certificate")
+    hint = "pass the missing issuers with --chain, or store them: `hsmsign key import-cert --chain`"
+    if len(path) > 1:
+        message = f"it has {issuers} and no root, which is enough if a root issued the last"
+        return Diagnosis("chain", "note", message)
+    message = "it is short: the certificate's issuer is not at hand, so "
+    if cert.issuer_urls:
+        return Diagnosis("chain", "warning", message + "signing will try to download it", hint)
+    return Diagnosis("chain", "warning", message + "receivers may find no path", hint)
+
+
 def _pin_file(path: StrPath) -> Iterator[Diagnosis]:
     try:
         read_pin_file(path)
     except Error as error:
-        yield Diagnosis("pin", "failed", error.message, error.hint)
+        # What was given as the file's name may be the PIN itself.
+        message = error.message.replace(f"read {os.fspath(path)}", "read the PIN file")
+        yield Diagnosis("pin", "failed", message, error.hint)
     else:
         yield Diagnosis("pin", "ok", "the PIN file can be read; the PIN was not tried")
 

@@ -6,6 +6,7 @@ from importlib.util import find_spec
 
 from pkcs11 import TokenFlag
 
+from hsmsign.crypto.x509 import Cert
 from hsmsign.errors import TokenError
 from hsmsign.files import StrPath
 from hsmsign.tokens.key import KeyInfo
@@ -31,6 +32,7 @@ class TokenInfo:
     pin_failed: bool = False
     pin_pad: bool = False
     mechanisms: frozenset[int] = frozenset()
+    certificates: tuple[Cert, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,7 @@ def _token(sighting: Sighting) -> TokenInfo:
         bool(token.flags & TokenFlag.USER_PIN_COUNT_LOW),
         bool(token.flags & TokenFlag.PROTECTED_AUTHENTICATION_PATH),
         selection.on_token(sighting.connection, lambda pool: pool.mechanisms),
+        tuple(sighting.certificates),
     )
 
 

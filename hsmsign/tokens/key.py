@@ -1,12 +1,15 @@
 """What hsmsign needs from a private key."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, Self
+from typing import Protocol, Self, TypeAlias
 
 from hsmsign.crypto.algorithms import Algorithm
 from hsmsign.crypto.loading import CertificateLike
-from hsmsign.crypto.x509 import Certificate
+from hsmsign.crypto.x509 import Cert, Certificate
+
+Vet: TypeAlias = Callable[[Cert, Sequence[Cert]], object]
+"""Sees a key's certificate and possible issuers before any PIN is asked for, and may raise."""
 
 
 class Key(Protocol):

@@ -3,7 +3,7 @@
 from hsmsign.crypto.loading import CertificateLike, load_certificate
 from hsmsign.errors import UsageError
 from hsmsign.files import StrPath
-from hsmsign.tokens.key import KeyInfo, TokenKey
+from hsmsign.tokens.key import KeyInfo, TokenKey, Vet
 from hsmsign.tokens.pin import Consent, Pin
 
 
@@ -24,6 +24,30 @@ def open_key(
     callback that asks a person. `signature_pin` is for a key that has a PIN of its own.
     `certificate` is for a token that does not hold it, and `init_args` go to the module.
     """
+    return open_vetted_key(
+        uri,
+        module=module,
+        pin=pin,
+        signature_pin=signature_pin,
+        certificate=certificate,
+        init_args=init_args,
+        allow_last_try=allow_last_try,
+        vet=None,
+    )
+
+
+def open_vetted_key(
+    uri: str | None,
+    *,
+    module: StrPath | None,
+    pin: Pin | None,
+    signature_pin: Pin | None,
+    certificate: "CertificateLike | None",
+    init_args: str | None,
+    allow_last_try: Consent,
+    vet: Vet | None,
+) -> TokenKey:
+    """`vet` is not called where the certificate shows only after a login."""
     if is_piv(uri):
         from hsmsign.tokens.piv import open_piv_key
 
@@ -45,7 +69,7 @@ def open_key(
         given = [leaf, *others]
     credentials = selection.Credentials(pin, signature_pin, allow_last_try)
     places = selection.locations(wanted, module, init_args)
-    return selection.open_pkcs11_key(wanted, places, credentials, given)
+    return selection.open_pkcs11_key(wanted, places, credentials, given, vet)
 
 
 def list_keys(

@@ -42,11 +42,16 @@ Consent: TypeAlias = bool | Callable[[PinRequest], bool]
 
 @dataclass
 class _History:
-    """What this process knows about one PIN of one token, as salted hashes."""
+    """What this process knows about the PINs of one token, as salted hashes.
+
+    A login PIN and a signature PIN may share one counter, so a failure counts for both.
+    """
 
     lock: threading.RLock = field(default_factory=threading.RLock)
     failed: set[bytes] = field(default_factory=set)
-    accepted: bytes | None = None
+    accepted: dict[bool, bytes] = field(default_factory=dict)  # by whether it is for signatures
+    # An accepted PIN whose next login a removal cut short, and the tries that were left before.
+    cut_short: tuple[bytes, int | None] | None = None
 
 
 _SALT = os.urandom(32)
@@ -72,54 +77,59 @@ class PinGuard:
         self._label = text.printable(label)
         self._signature = signature
         self._allow_last_try = allow_last_try
-        self._history = _histories.setdefault((identity, signature), _History())
+        self._history = _histories.setdefault(identity, _History())
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a PIN is never pickled")
 
     @property
-    def accepted(self) -> str | None:
-        """The PIN that the token took at the last attempt."""
-        return self._accepted
+    def holds_pin(self) -> bool:
+        """Whether the next attempt would repeat a PIN that the token has taken."""
+        return self._accepted is not None
 
     @contextmanager
-    def attempt(self, tries_left: int | None = None) -> Iterator[str]:
+    def attempt(
+        self, tries_left: int | None = None, recount: Callable[[], int | None] | None = None
+    ) -> Iterator[str]:
         """The PIN, to be sent once inside the block. Any exception there is a failed login.
 
-        A callback is asked only until the token has accepted its answer.
+        A callback is asked only until the token has accepted its answer. A person may take
+        minutes over that, so `recount` then gives the tries anew, or raises if the token left.
         """
         history = self._history
         with history.lock:
             request = self._unlocked(tries_left)
             pin = self._accepted or self._ask(request)
+            if recount and not self._accepted and callable(self._source):
+                request = self._unlocked(recount())
             mark = _mark(pin)
-            if mark in history.failed:
-                raise PinError(
-                    "pin-refused-before",
-                    f"this {request} failed before, and was not sent again",
-                    "check the PIN; every wrong one brings the token closer to locking",
-                    tries_left=tries_left,
-                )
+            self._check_history(mark, request)
             self._check_consent(request)
-            proven = history.accepted == mark
+            if recount and request.final_try and callable(self._allow_last_try):
+                self._unlocked(recount())
+            proven = history.accepted.pop(self._signature, None) == mark
             # It counts as failed until it is known not to be, whatever ends the block.
             history.failed.add(mark)
-            history.accepted = self._accepted = None
+            history.cut_short = self._accepted = None
             try:
                 yield pin
             except TokenError as error:
-                # A card that asks at each signature is often pulled in mid-login. The PIN that
-                # it took a moment ago gets one more attempt, and no more until one succeeds.
                 if proven and error.code == TOKEN_REMOVED:
-                    history.failed.discard(mark)
-                    self._accepted = pin
+                    history.cut_short, self._accepted = (mark, request.tries_left), pin
                 raise
             history.failed.discard(mark)
-            history.accepted, self._accepted = mark, pin
+            history.accepted[self._signature], self._accepted = mark, pin
+
+    def revoke(self) -> None:
+        """Count the last login as failed: some modules pass a PIN on only when they sign."""
+        with self._history.lock:
+            if mark := self._history.accepted.pop(self._signature, None):
+                self._history.failed.add(mark)
+            self._accepted = None
 
     def adopt_login(self) -> None:
         """Stand in for `attempt` while logged in, when a token would take any PIN unchecked."""
-        if self._accepted is None and (known := self._history.accepted):
+        if self._accepted is None and (known := self._history.accepted.get(self._signature)):
             pin = self._ask(PinRequest(self._label, self._signature))
             if not hmac.compare_digest(_mark(pin), known):
                 raise PinError(
@@ -170,6 +180,23 @@ class PinGuard:
             raise self.locked()
         return PinRequest(self._label, self._signature, tries_left)
 
+    def _check_history(self, mark: bytes, request: PinRequest) -> None:
+        if mark not in self._history.failed:
+            return
+        problem = "failed before"
+        hint = "check the PIN; every wrong one brings the token closer to locking"
+        cut, before = self._history.cut_short or (None, None)
+        if cut == mark:
+            # A card that asks at each signature is often pulled in mid-login. Only its own
+            # counter can show that the PIN had not just been changed, and no try was lost.
+            if before and request.tries_left and request.tries_left >= before:
+                return
+            problem = "may have cost a try as the token was pulled"
+            hint = "if the PIN has not been changed, call hsmsign.forget_failed_pins() and go on"
+        self._accepted = None
+        message = f"this {request} {problem}, and was not sent again"
+        raise PinError("pin-refused-before", message, hint, tries_left=request.tries_left)
+
     def _check_consent(self, request: PinRequest) -> None:
         allow = self._allow_last_try
         if request.final_try and not (allow(request) if callable(allow) else allow):
@@ -191,10 +218,10 @@ class PinGuard:
             )
         if not isinstance(pin, str):
             raise _not_text(pin)
-        if any(char in "\0\r\n" or "\ud800" <= char <= "\udfff" for char in pin):
+        if any(char in "\0\r\n\ufeff" or "\ud800" <= char <= "\udfff" for char in pin):
             raise PinError(
                 "pin-unreadable",
-                f"the {request} holds a line end or bytes that are not text, and was not sent",
+                f"the {request} holds a line end or something that is not text, and was not sent",
                 "give the PIN alone, as UTF-8",
             )
         return pin
@@ -223,7 +250,7 @@ def read_pin_file(path: files.StrPath) -> str:
     elif len(lines) != 1:
         problem = "has several lines" if lines else "is empty"
     else:
-        return lines[0]
+        return lines[0].strip()  # on Windows, `echo PIN > FILE` leaves a space
     raise PinError(
         "pin-unreadable",
         f"the PIN file {os.fspath(path)} {problem}; no PIN was sent",

@@ -90,3 +90,12 @@ def test_a_pin_pad_is_announced_and_nothing_is_asked(shim, tmp_path):
     with signing(tmp_path, "a.txt", "--module", shim.module, SHIM_PAD="1") as terminal:
         assert terminal.status() == 0
     assert "on the reader's keypad" in terminal.shown
+
+
+def test_a_signature_pin_can_be_typed_and_is_asked_for_once(box, tmp_path):
+    (tmp_path / "b.txt").touch()
+    arguments = ("a.txt", "b.txt", "--key", box.add_key(always_authenticate=True))
+    with signing(tmp_path, *arguments, "--ask-signature-pin", HSMSIGN_PIN=box.pin) as terminal:
+        terminal.answer('signature PIN of token "sandbox": ', f"{box.pin}\n")
+        assert terminal.status() == 0
+    assert box.pin not in terminal.shown

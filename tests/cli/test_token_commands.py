@@ -5,6 +5,7 @@ from datetime import timedelta
 import pytest
 from cryptography import x509
 
+from hsmsign import list_keys
 from hsmsign.testing import Sandbox, soft_key
 from tests.support.cli import hsmsign
 from tests.support.tokens import box, shim  # noqa: F401
@@ -37,6 +38,8 @@ def test_tokens_logs_in_when_asked_and_reports_a_named_module_that_fails(box):
     assert hsmsign("tokens", "--login").status == 5
     assert hsmsign("tokens", "--login", "--json", env=box.env).record["uri"] == box.uri
     assert hsmsign("tokens", "--module", "a.txt").status == 5
+    ran = hsmsign("tokens", "--login", "--key", "pkcs11:?pin-source=a.txt")
+    assert (ran.status, "check the PIN in a.txt" in ran.err) == (5, True)
 
 
 def test_enrolment_from_an_empty_slot_to_a_signature(box, tmp_path):
@@ -114,7 +117,7 @@ def test_doctor_finds_each_fault(shim, tmp_path):
     assert set(failed_checks("--module", "a.txt")[1]) == {"module", "token"}
     assert set(failed_checks("--key", "piv:")[1]) >= {"readers", "token"}
     assert set(failed_checks("--key", "pkcs11:object=absent")[1]) == {"key"}
-    assert set(failed_checks("--pin-file", "absent")[1]) == {"pin"}
+    assert "s3cret" not in failed_checks("--pin-file", "s3cret")[1]["pin"]
     faults = {
         "no certificate": {"certified": False},
         "expired": {"not_before": box.pki.clock() - 2 * day, "not_after": box.pki.clock() - day},
@@ -135,3 +138,34 @@ def test_doctor_finds_each_fault(shim, tmp_path):
 def test_doctor_sees_that_a_token_cannot_use_its_key(tmp_path):
     with Sandbox(tmp_path / "box", mechanisms="CKM_RSA_PKCS") as box:
         assert "no mechanism" in failed_checks("--module", box.module)[1]["key"]
+
+
+def test_doctor_says_when_the_chain_is_short(box, tmp_path):
+    def chain(*arguments):
+        records = hsmsign("doctor", "--json", *arguments).records
+        return [record["status"] for record in records if record["check"] == "chain"]
+
+    assert chain() == ["note"]
+    issuer, uri = box.pki.ca.sub_ca(), box.add_key(certified=False)
+    (tmp_path / "own.crt").write_bytes(soft_key.pem(issuer.issue(list_keys(uri)[0].public_key)))
+    (tmp_path / "ca.crt").write_bytes(soft_key.pem(issuer.certificate))
+    assert chain("--cert", "own.crt") == ["warning"]
+    assert chain("--cert", "own.crt", "--chain", "ca.crt", "--chain", box.pki.root_path) == ["ok"]
+
+
+def test_a_configured_pin_file_stays_with_its_token(shim, tmp_path):
+    (tmp_path / "pin").write_text(shim.sandbox.pin)
+    settings = {"HSMSIGN_CONFIG": str(tmp_path / "config.toml")}
+
+    def logins(config, *arguments):
+        (tmp_path / "config.toml").write_text(f'pin-file = "pin"\n{config}')
+        before = shim.state.logins
+        hsmsign("sign", "a.txt", "--force", "--module", shim.module, *arguments, env=settings)
+        return shim.state.logins - before
+
+    uri, other = shim.sandbox.uri, 'key = "pkcs11:token=other"\n'
+    assert logins(other, "--key", uri) == 0
+    assert logins(f'{other}[profiles.p]\nkey = "{uri}"', "--profile", "p") == 0
+    assert logins('module = "other.so"') == 0
+    assert logins('key = "pkcs11:token=sandbox;object=other"', "--key", uri) == 1
+    assert logins("", "--key", uri) == 1

@@ -16,7 +16,7 @@ struct {
     U pad, wrong_pin_error, login_error, pull_at_login, refused_mechanism, refusal;
     U sign_error, sign_errors, longest_input, hidden_attribute, cant_lock, delay;
     U absent, link_down, slot, card, faceless, most_sessions, sessions, open_error;
-    U in_flight, most_in_flight;
+    U in_flight, most_in_flight, info_error, no_serial;
 } shim = {.tries = 3};
 char shim_arguments[256];
 
@@ -60,10 +60,12 @@ static U slot_info(U slot, void *info) { REACH_SLOT; return REAL(5, U, void *)(c
 
 static U token_info(U slot, TokenInfo *info) {
     REACH_SLOT;
+    if (shim.info_error) return shim.info_error;
     U result = REAL(6, U, void *)(card_slot(), info);
     U states[] = {0x40000, 0x20000, 0x10000, 0};
     info->flags = (info->flags & ~0x70000UL) | states[shim.tries] | (shim.pad ? 0x100 : 0);
-    if (shim.faceless) memset(info->serial, ' ', 16), memset(info->label, 'x', 32);
+    if (shim.faceless || shim.no_serial) memset(info->serial, ' ', 16);
+    if (shim.faceless) memset(info->label, 'x', 32);
     return result;
 }
 

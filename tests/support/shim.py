@@ -14,7 +14,7 @@ FIELDS = """
     pad wrong_pin_error login_error pull_at_login refused_mechanism refusal
     sign_error sign_errors longest_input hidden_attribute cant_lock delay
     absent link_down slot card faceless most_sessions sessions open_error
-    in_flight most_in_flight
+    in_flight most_in_flight info_error no_serial
 """
 
 
@@ -36,14 +36,20 @@ def build(folder):
 class Shim:
     """`state` is the module's own memory. SOFTHSM2_CONF must name the sandbox's store."""
 
-    def __init__(self, built, sandbox):
+    def __init__(self, built, sandbox, name="shim.so"):
         self.sandbox = sandbox
-        self.module = shutil.copy(built, sandbox.folder)
+        self.module = str(shutil.copy(built, sandbox.folder / name))
         self._library = ctypes.CDLL(self.module)
         self.state = State.in_dll(self._library, "shim")
 
     def open(self, uri=None, **options):
         return open_key(uri, **{"module": self.module, "pin": Sandbox.pin, **options})
+
+    def second_reader(self, card):
+        """Another module, with a state of its own, that shows the store's token number `card`."""
+        other = Shim(self.module, self.sandbox, "second.so")
+        other.state.card = card
+        return other
 
     def lose_sessions(self):
         self._library.shim_lose_sessions()

@@ -59,14 +59,28 @@ def test_an_interrupted_login_counts_as_failed_until_a_person_asks(card):
     assert card.log_in(card.guard("right")) is None
 
 
-def test_only_a_proven_pin_outlives_a_removal_and_only_once_in_a_row(card):
-    removal, guard = TokenError(pins.TOKEN_REMOVED, "gone", ""), card.guard("right")
-    faults = [None, removal, None, removal, removal, None]
-    codes = [card.log_in(guard, fault=fault) for fault in faults]
-    assert codes[2] is None
-    assert codes[-1] == "pin-refused-before"
-    card.log_in(card.guard("new"), fault=removal)
-    assert card.log_in(card.guard("new")) == "pin-refused-before"
+REMOVAL = TokenError(pins.TOKEN_REMOVED, "gone", "")
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "sent"), [(3, 3, 3), (3, 2, 2), (None, 3, 2), (3, None, 2), (None, None, 2)]
+)
+def test_a_pin_outlives_a_removal_only_if_the_counter_shows_no_loss(card, before, after, sent):
+    guard = card.guard("right")
+    card.log_in(guard, 3)
+    card.log_in(guard, before, fault=REMOVAL)
+    assert card.log_in(guard, after) == (None if sent == 3 else "pin-refused-before")
+    assert len(card.seen) == sent
+
+
+def test_a_pin_that_was_never_accepted_does_not_outlive_a_removal(card):
+    card.log_in(card.guard("right"), 3, fault=REMOVAL)
+    assert card.log_in(card.guard("right"), 3) == "pin-refused-before"
+
+
+def test_a_pin_that_failed_for_signing_is_not_sent_for_login(card):
+    card.log_in(card.guard("wrong", signature=True))
+    assert card.log_in(card.guard("wrong")) == "pin-refused-before"
 
 
 @pytest.mark.parametrize(
@@ -106,6 +120,7 @@ def test_getpass_serves_as_a_callback(card, monkeypatch):
         (None, "pin-missing"),
         ("", "pin-missing"),
         ("right\n", "pin-unreadable"),
+        ("\ufeffright", "pin-unreadable"),
         ("ri\udcffght", "pin-unreadable"),
         (lambda: b"right", "bad-argument"),
     ],
@@ -118,7 +133,7 @@ def test_what_cannot_be_a_pin_costs_no_try(card, pin, code):
 def test_a_pin_is_not_kept_or_shown(card):
     guard = card.guard("wrong")
     card.log_in(guard)
-    assert "wrong" not in repr(guard) + repr(pins._histories[card, False])
+    assert "wrong" not in repr(guard) + repr(pins._histories[card])
     with pytest.raises(TypeError):
         pickle.dumps(guard)
 
@@ -127,6 +142,7 @@ def test_a_pin_is_not_kept_or_shown(card):
     "content",
     [
         "pä ss".encode(),
+        " pä ss \r\n".encode(),
         "pä ss\r\n\r\n".encode("utf-8-sig"),
         "pä ss\r\n".encode("utf-16"),
         "pä ss\n".encode("utf-16-le"),
@@ -138,7 +154,9 @@ def test_a_pin_file_is_read_as_any_editor_saves_it(tmp_path, content):
     assert read_pin_file(tmp_path / "pin") == "pä ss"
 
 
-@pytest.mark.parametrize("content", [b"", codecs.BOM_UTF8 + b" \r\n", b"s3cr\xe4t", b"s3cr\nx"])
+@pytest.mark.parametrize(
+    "content", [b"", codecs.BOM_UTF8 + b" \r\n", b"s3cr\xe4t", b"s3cr\nx"]
+)
 def test_a_doubtful_pin_file_is_refused_without_quoting_it(tmp_path, content):
     (tmp_path / "pin").write_bytes(content)
     with pytest.raises(PinError) as caught:

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 
 from pkcs11 import PKCS11Error, TokenFlag
 
+from hsmsign.crypto.public_key import PublicKey
 from hsmsign.errors import PinError, TokenError
 from hsmsign.tokens.pin import TOKEN_REMOVED, PinGuard
 from hsmsign.tokens.pkcs11 import cryptoki, slots
@@ -19,8 +20,10 @@ from hsmsign.tokens.pkcs11.cryptoki import CKR, CallFailed
 from hsmsign.tokens.pkcs11.module import Module
 from hsmsign.tokens.pkcs11.sessions import Pool, Session
 from hsmsign.tokens.pkcs11.slots import Token
+from hsmsign.tokens.pkcs11.uri import Uri
 
 _WRONG_PIN = frozenset({CKR.PIN_INCORRECT, CKR.PIN_INVALID, CKR.PIN_LEN_RANGE})
+PIN_FAILURES = _WRONG_PIN | {CKR.PIN_LOCKED, CKR.PIN_EXPIRED}
 _PIN_PROBLEMS = {
     CKR.PIN_EXPIRED: ("pin-expired", "has expired", "change it in the token's own software"),
     CKR.USER_PIN_NOT_INITIALIZED: ("pin-not-set", "is not set", "set one in its own software"),
@@ -40,7 +43,10 @@ class Connection:
         self.users = 0
         # Set by a key that wants a PIN each time: nothing may come between PIN and signature.
         self.in_turn = False
+        # An object that showed before the login, and its key: it tells this token from a twin.
+        self.landmark: tuple[Uri, PublicKey] | None = None
         self._pool: Pool | None = None
+        self._steady_from = 0.0
 
     @contextmanager
     def pool(self) -> Iterator[Pool]:
@@ -89,15 +95,25 @@ class Connection:
 
     def present_pin(self, pool: Pool, session: Session, guard: PinGuard, user: int) -> bool:
         """Returns False if other code in this process had logged in already."""
-        token = self._in_slot(pool)
-        if token is None:  # the PIN must not go to a token that has taken its place
-            raise CallFailed(CKR.TOKEN_NOT_PRESENT.value)
+
+        def still_there() -> Token:  # the PIN must not go to a token that has taken its place
+            if (token := self._in_slot(pool)) is None:
+                raise CallFailed(CKR.TOKEN_NOT_PRESENT.value)
+            return token
+
+        if (wait := self._steady_from - time.monotonic()) > 0:
+            time.sleep(wait)
+        token = still_there()
         has_pad = token.flags & TokenFlag.PROTECTED_AUTHENTICATION_PATH
         if has_pad and guard.prefers_pin_pad(token.tries_left):
             guard.allow_pin_pad(token.tries_left)
             return self._send(pool, session, guard, user, None)
-        with guard.attempt(token.tries_left) as pin:
+        with guard.attempt(token.tries_left, lambda: still_there().tries_left) as pin:
             return self._send(pool, session, guard, user, pin)
+
+    def may_be_leaving(self) -> None:
+        """Hold the next PIN back until a removal would show: a login that fails bans its PIN."""
+        self._steady_from = time.monotonic() + _REMOVAL_LAG
 
     def error(self, failure: PKCS11Error) -> TokenError:
         if cryptoki.return_value(failure) in cryptoki.GONE:
@@ -140,21 +156,16 @@ class Connection:
         except CallFailed as failure:
             if failure.value == CKR.USER_ALREADY_LOGGED_IN:
                 return False
-            raise self._login_error(pool, guard, user, failure) from None
+            raise self.login_error(pool, guard, failure) from None
         return True
 
-    def _login_error(
-        self, pool: Pool, guard: PinGuard, user: int, failure: CallFailed
-    ) -> TokenError:
+    def login_error(self, pool: Pool, guard: PinGuard, failure: CallFailed) -> TokenError:
         value = failure.value
         if value == CKR.PIN_LOCKED:
             return guard.locked(value)
         if value in _WRONG_PIN:
             token = self._in_slot(pool)
-            refusal = guard.refusal(token.tries_left if token else None, value)
-            if user == cryptoki.CONTEXT_SPECIFIC and refusal.tries_left != 0:
-                refusal.hint += "; a separate signature PIN goes in --signature-pin-file"
-            return refusal
+            return guard.refusal(token.tries_left if token else None, value)
         if value in _PIN_PROBLEMS:
             code, problem, hint = _PIN_PROBLEMS[CKR(value)]
             return PinError(code, f"the PIN of {self.token} {problem}", hint, return_value=value)

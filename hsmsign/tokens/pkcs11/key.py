@@ -11,16 +11,16 @@ from pkcs11 import Attribute, PKCS11Error, TokenFlag
 from hsmsign.crypto.algorithms import Algorithm
 from hsmsign.crypto.public_key import PublicKey
 from hsmsign.crypto.x509 import Cert, Certificate
-from hsmsign.errors import TokenError, UsageError
+from hsmsign.errors import PinError, TokenError, UsageError
 from hsmsign.tokens.key import TokenKey
 from hsmsign.tokens.pin import TOKEN_REMOVED, PinGuard
 from hsmsign.tokens.pkcs11 import cryptoki, mechanisms, pairing
-from hsmsign.tokens.pkcs11.connection import Connection
-from hsmsign.tokens.pkcs11.cryptoki import CKR
+from hsmsign.tokens.pkcs11.connection import PIN_FAILURES, Connection
+from hsmsign.tokens.pkcs11.cryptoki import CKR, CallFailed
 from hsmsign.tokens.pkcs11.mechanisms import Method
 from hsmsign.tokens.pkcs11.objects import Contents, StoredKey
 from hsmsign.tokens.pkcs11.pairing import Entry
-from hsmsign.tokens.pkcs11.sessions import Pool
+from hsmsign.tokens.pkcs11.sessions import Pool, Session
 from hsmsign.tokens.pkcs11.uri import Uri
 
 # What tokens say to a mechanism that they list, but won't use with this key or input.
@@ -89,7 +89,7 @@ class Pkcs11Key(TokenKey):
         self.access = access
         self.entry = entry
         self.resources = ExitStack()
-        self.landmark: Uri | None = None  # an object that shows this key before a login
+        self._landmark = access.connection.landmark
         self._connection = access.connection
         self._module = access.connection.module
         self._uri = entry.uri(self._connection.token.uri)
@@ -151,7 +151,9 @@ class Pkcs11Key(TokenKey):
                     position, recoveries = 0, recoveries + 1
                 continue
             except TokenError as error:
-                if error.code == TOKEN_REMOVED:
+                # A module that holds a wrong login PIN would pass it on with each signature.
+                refused = isinstance(error, PinError) and not self._pin_each_time
+                if refused or error.code == TOKEN_REMOVED:
                     self._connection.drop(pool)
                 raise
             if signature is None:
@@ -179,7 +181,7 @@ class Pkcs11Key(TokenKey):
             session = pool.take()
             try:
                 module.calls.sign_init(session.handle, method.mechanism, handle)
-                signature = module.calls.sign(session.handle, data, session.output)
+                signature = self._signature(pool, session, data)
             except BaseException:
                 pool.discard(session)
                 raise
@@ -194,9 +196,37 @@ class Pkcs11Key(TokenKey):
             with pool.borrowed() as session:
                 calls.sign_init(session.handle, way.mechanism, handle)
                 if self._pin_each_time:
-                    guard = self.access.signature_pin
-                    connection.present_pin(pool, session, guard, cryptoki.CONTEXT_SPECIFIC)
-                return calls.sign(session.handle, data, session.output)
+                    return self._signature_with_pin(pool, session, data)
+                return self._signature(pool, session, data)
+
+    def _signature_with_pin(self, pool: Pool, session: Session, data: bytes) -> bytes:
+        guard = self.access.signature_pin
+        guessed = guard is self.access.pin and guard.holds_pin and not self._proven
+        try:
+            self._connection.present_pin(pool, session, guard, cryptoki.CONTEXT_SPECIFIC)
+            return self._signature(pool, session, data)
+        except PinError as error:
+            if guessed and error.code in ("pin-refused", "login-failed"):
+                message = f"{self._connection.token} took the PIN for login, but not for signing"
+                hint = (
+                    "don't repeat this, as each time costs a try: give the key's own PIN with "
+                    "--ask-signature-pin or --signature-pin-file (signature_pin=)"
+                )
+                details = {"return_value": error.return_value, "tries_left": error.tries_left}
+                raise PinError("signature-pin-needed", message, hint, **details) from None
+            raise
+
+    def _signature(self, pool: Pool, session: Session, data: bytes) -> bytes:
+        try:
+            return self._module.calls.sign(session.handle, data, session.output)
+        except CallFailed as failure:
+            if failure.value in _VAGUE:
+                self._connection.may_be_leaving()
+            if failure.value not in PIN_FAILURES:
+                raise
+            guard = self.access.signature_pin if self._pin_each_time else self.access.pin
+            guard.revoke()
+            raise self._connection.login_error(pool, guard, failure) from None
 
     def _recover(self, pool: Pool, failure: PKCS11Error, recoveries: int) -> None:
         value = cryptoki.return_value(failure)
@@ -232,11 +262,18 @@ class Pkcs11Key(TokenKey):
 
     def _find(self, pool: Pool) -> int:
         # Cards of one make may all have one label and no serial number.
-        if not pool.logged_in and self.landmark:
+        if not pool.logged_in and self._landmark:
+            name, public = self._landmark
             with pool.borrowed() as session:
-                shown = pairing.visible(Contents(session.native), self.landmark)
-            if not any(entry.is_for(self.public) for entry in shown):
-                raise self._missing()
+                contents = Contents(session.native)
+                # The landmark may be another key's, which has been retired since.
+                if not any(
+                    entry.is_for(key)
+                    for uri, key in ((name, public), (Uri(), self.public))
+                    for entry in pairing.visible(contents, uri)
+                ):
+                    raise self._missing()
+            self._connection.landmark = self._landmark
         self.access.log_in(pool)
         with pool.borrowed() as session:
             contents = Contents(session.native)

@@ -9,9 +9,11 @@ from typing import TypeVar
 
 from pkcs11 import PKCS11Error
 
+from hsmsign.crypto.public_key import PublicKey
 from hsmsign.crypto.x509 import Cert
 from hsmsign.errors import TokenError, UsageError
 from hsmsign.files import StrPath
+from hsmsign.tokens.key import Vet
 from hsmsign.tokens.pin import Consent, Pin, PinGuard, read_pin_file
 from hsmsign.tokens.pkcs11 import cryptoki, discovery, pairing, slots
 from hsmsign.tokens.pkcs11.connection import Connection, connected
@@ -57,6 +59,16 @@ class Sighting:
     connection: Connection
     token: Token
     entries: list[Entry]
+    certificates: list[Cert]
+
+    def may_be(self, other: "Sighting") -> bool:
+        """Labels and serial numbers repeat, and two modules may show two PINs of one card."""
+        ours, theirs = (
+            {fingerprint(entry.public) for entry in sighting.entries if entry.public}
+            for sighting in (self, other)
+        )
+        differ = ours and theirs and ours.isdisjoint(theirs)
+        return self.token.uri == other.token.uri and not differ
 
 
 @dataclass
@@ -66,22 +78,22 @@ class Survey:
     locations: list[Location]
     sightings: list[Sighting] = field(default_factory=list)
     failures: list[tuple[Location, TokenError]] = field(default_factory=list)
-    unreadable: list[tuple[Token, TokenError]] = field(default_factory=list)
+    # The token is None where not even its name could be read.
+    unreadable: list[tuple[Token | None, TokenError]] = field(default_factory=list)
     descriptions: dict[Location, str] = field(default_factory=dict)
 
     def distinct(self) -> list[Sighting]:
         """Each token once, through the first module that shows it, or one that shows more."""
         read = {sighting.token.identity for sighting in self.sightings}
         for token, error in self.unreadable:
-            if token.identity not in read:  # the PIN may be meant for this one
+            if token is None or token.identity not in read:  # the PIN may be meant for this one
                 error.hint += "; to use another token, name it with --key" if read else ""
                 raise error
-        found: dict[str, Sighting] = {}
-        for sighting in self.sightings:
-            first = found.setdefault(str(sighting.token.uri), sighting)
-            if sighting.entries and not first.entries:
-                found[str(sighting.token.uri)] = sighting
-        return list(found.values())
+        found: list[Sighting] = []
+        for sighting in sorted(self.sightings, key=lambda each: not each.entries):
+            if not any(map(sighting.may_be, found)):
+                found.append(sighting)
+        return found
 
 
 def locations(uri: Uri, module: StrPath | None, init_args: str | None) -> list[Location]:
@@ -108,15 +120,19 @@ def survey(uri: Uri, places: list[Location]) -> Iterator[Survey]:
                 module = stack.enter_context(using(place))
                 info = module.info
                 found.descriptions[place] = f"{info.description} {info.version}"
-                tokens = [t for t in _tokens(module) if uri.matches(t.attributes)]
+                tokens, mute = _tokens(module)
             except TokenError as error:
                 found.failures.append((place, error))
                 continue
-            for token in tokens:
+            if mute:
+                found.failures.append((place, mute))
+                if not uri.token:
+                    found.unreadable.append((None, mute))
+            for token in (token for token in tokens if uri.matches(token.attributes)):
                 connection = stack.enter_context(connected(module, token))
                 try:
-                    entries = on_token(connection, lambda pool: _shown(pool, uri))
-                    found.sightings.append(Sighting(place, connection, token, entries))
+                    shown = on_token(connection, lambda pool: _shown(pool, uri))
+                    found.sightings.append(Sighting(place, connection, token, *shown))
                 except TokenError as error:
                     found.failures.append((place, error))
                     found.unreadable.append((token, error))
@@ -141,15 +157,19 @@ def open_pkcs11_key(
     places: list[Location],
     credentials: Credentials,
     given: Sequence[Cert] = (),
+    vet: Vet | None = None,
 ) -> Pkcs11Key:
     """`given` is the key's certificate and its issuers, where they come from a file."""
     cert = given[0] if given else None
     with survey(uri, places) as found, ExitStack() as kept:
         sighting, shown = _choose(found, uri, cert)
+        if vet and (likely := cert or (shown.cert if shown else None)):
+            vet(likely, [*given, *sighting.certificates])
         access = credentials.access(sighting.connection, uri)
 
         def open_on(pool: Pool) -> Pkcs11Key:
-            was_public = not pool.logged_in
+            if not pool.logged_in:
+                access.connection.landmark = _landmark(sighting, shown)
             access.log_in(pool)
             with pool.borrowed() as session:
                 contents = Contents(session.native)
@@ -162,10 +182,7 @@ def open_pkcs11_key(
                         "give its certificate with --cert",
                     )
                 others = [*given, *pairing.certificates(contents)]
-                key = Pkcs11Key(access, pool, entry, entry.public, others)
-            if was_public and shown and not shown.private and shown.is_for(entry.public):
-                key.landmark = shown.uri(Uri())
-            return key
+                return Pkcs11Key(access, pool, entry, entry.public, others)
 
         module = kept.enter_context(using(Location(access.connection.module.path)))
         kept.enter_context(connected(module, sighting.connection.token))
@@ -191,55 +208,76 @@ def only_token(found: Survey, uri: Uri) -> Sighting:
     raise TokenError("token-not-found", what, hint)
 
 
-def _tokens(module: Module) -> list[Token]:
+def _tokens(module: Module) -> tuple[list[Token], TokenError | None]:
+    """With them, the error of a slot that holds a token and won't say which."""
     for last in (False, True):
+        tokens: list[Token] = []
         failures: list[PKCS11Error] = []
         with module.gate:
             try:
-                if tokens := slots.present(module, failures):
-                    return tokens
+                tokens, listed = slots.present(module, failures), True
             except PKCS11Error as failure:
-                failures.append(failure)
-        if not last and module.shared:  # its link may have dropped since another key started it
-            module.restart()
-            continue
-        empty = (*cryptoki.GONE, cryptoki.CKR.TOKEN_NOT_RECOGNIZED)
-        for cause in failures:
-            if cryptoki.return_value(cause) not in empty:
-                raise cryptoki.token_error(cause, f"the module {module.path} can't reach a token")
-        break
-    return []
+                failures, listed = [failure], False
+        if tokens or last or not module.shared:
+            break
+        module.restart()  # its link may have dropped since another key started it
+    empty = (*cryptoki.GONE, cryptoki.CKR.TOKEN_NOT_RECOGNIZED)
+    for cause in failures:
+        if cryptoki.return_value(cause) not in empty:
+            error = cryptoki.token_error(cause, f"the module {module.path} can't reach a token")
+            if not listed:
+                raise error
+            return tokens, error
+    return tokens, None
 
 
-def _shown(pool: Pool, uri: Uri) -> list[Entry]:
+def _shown(pool: Pool, uri: Uri) -> tuple[list[Entry], list[Cert]]:
     with pool.borrowed() as session:
         contents = Contents(session.native)
         # Private keys show when this process is logged in, and on some tokens always.
-        private = pairing.usable(contents, uri)
-        if pool.logged_in or (private and uri.names_object):
-            return private
-        marks = {fingerprint(entry.public) for entry in private if entry.public}
-        public = pairing.visible(contents, uri)
-        return private + [e for e in public if e.public and fingerprint(e.public) not in marks]
+        entries = pairing.usable(contents, uri)
+        if not (pool.logged_in or (entries and uri.names_object)):
+            marks = {fingerprint(entry.public) for entry in entries if entry.public}
+            public = pairing.visible(contents, uri)
+            entries += [e for e in public if e.public and fingerprint(e.public) not in marks]
+        return entries, pairing.certificates(contents)
 
 
 def _choose(found: Survey, uri: Uri, cert: Cert | None) -> tuple[Sighting, Entry | None]:
     options = [(sighting, entry) for sighting in found.distinct() for entry in sighting.entries]
     if cert:
         matching = [(sighting, entry) for sighting, entry in options if entry.is_for(cert.key)]
-        certain = all(entry.kind == "public" for _, entry in options)
-        if options and certain and uri.names_object and not matching:
-            raise mismatch(cert)
+        if options and not matching:
+            _refuse_unless_hidden(found.distinct(), uri, cert)
         options = matching
     if not options:
         return only_token(found, uri), None
     # Among tokens nothing is preferred, because the PIN may have been meant for either.
-    if len({sighting.token.serial for sighting, _ in options}) == 1:
+    if all(sighting is options[0][0] for sighting, _ in options):
         best = max(pairing.fitness(entry.cert) for _, entry in options)
         options = [option for option in options if pairing.fitness(option[1].cert) == best]
     if len(options) > 1:
         raise _several("keys", [entry.uri(sighting.token.uri) for sighting, entry in options])
     return options[0]
+
+
+def _refuse_unless_hidden(sightings: list[Sighting], uri: Uri, cert: Cert) -> None:
+    """Keys show, and none is the certificate's. A hidden one is sought only where the URI says."""
+    entries = [entry for sighting in sightings for entry in sighting.entries]
+    if uri.names_object:
+        if all(entry.kind == "public" for entry in entries):
+            raise mismatch(cert)
+    elif not uri.token and all(s.entries for s in sightings) and all(e.public for e in entries):
+        error = mismatch(cert)
+        error.hint += ". For a key that shows only after a login, name its token with --key"
+        raise error
+
+
+def _landmark(sighting: Sighting, shown: Entry | None) -> tuple[Uri, PublicKey] | None:
+    for entry in [shown] if shown else sighting.entries:
+        if entry.public and not entry.private and (entry.id or entry.label or shown):
+            return entry.uri(Uri()), entry.public
+    return None
 
 
 def _one(token: Token, entries: list[Entry], uri: Uri, cert: Cert | None) -> Entry:
@@ -270,9 +308,7 @@ def mismatch(cert: Cert) -> TokenError:
 def _several(what: str, uris: list[Uri], wanted: Uri | None = None) -> UsageError:
     if wanted:
         uris = [replace(wanted, token=uri.token) for uri in uris]
-    return UsageError(
-        "key-ambiguous",
-        f"{len(uris)} {what} fit",
-        "pass one of their URIs with --key",
-        candidates=sorted(map(str, uris)),
-    )
+    names, hint = sorted(map(str, uris)), "pass one of their URIs with --key"
+    if len(set(names)) < len(names):
+        hint += ", and its module with --module"
+    return UsageError("key-ambiguous", f"{len(uris)} {what} fit", hint, candidates=names)

@@ -103,3 +103,35 @@ def test_nothing_comes_between_a_signature_pin_and_its_signature(shim):
     with shim.open(uri) as key, shim.open(shim.sandbox.uri) as ordinary:
         assert all(ThreadPoolExecutor(4).map(signs, [key, ordinary] * 8))
     assert shim.state.most_in_flight == 1
+
+
+@pytest.mark.parametrize("each_time", [False, True])
+def test_a_pin_that_is_refused_only_as_the_token_signs_is_not_sent_again(shim, each_time):
+    with shim.open(shim.sandbox.add_key(always_authenticate=each_time)) as key:
+        assert signs(key)
+        shim.state.sign_error, shim.state.sign_errors = CKR.PIN_INCORRECT, 9
+        codes = [failure(signs, key).code for _ in range(2)]
+    assert codes == ["pin-refused", "pin-refused-before"]
+    assert (shim.state.sign_errors, shim.state.logins) == (8, 1)
+
+
+def test_a_login_pin_that_does_not_sign_is_not_called_wrong(shim):
+    with shim.open(shim.sandbox.add_key(always_authenticate=True)) as key:
+        shim.state.login_error = CKR.PIN_INCORRECT
+        first, second = failure(signs, key), failure(signs, key)
+    assert (first.code, second.code) == ("signature-pin-needed", "pin-refused-before")
+    assert shim.state.context_logins == 1
+
+
+@pytest.mark.parametrize(
+    ("change", "code"), [({"tries": 1}, "pin-last-try"), ({"card": 1}, "token-removed")]
+)
+def test_the_token_is_looked_at_again_after_a_person_was_asked(shim, change, code):
+    shim.sandbox.softhsm.add_token("second", "other-pin")
+
+    def slow_person():
+        for name, value in change.items():
+            setattr(shim.state, name, value)
+        return "wrong"
+
+    assert (failure(shim.open, pin=slow_person).code, shim.state.logins) == (code, 0)

@@ -7,6 +7,7 @@ import pytest
 from hsmsign.crypto import algorithms, digests
 from hsmsign.crypto.algorithms import Algorithm
 from hsmsign.tokens.enrolment import generate_key
+from hsmsign.tokens.pin import forget_failed_pins
 from hsmsign.tokens.pkcs11.cryptoki import CKR
 from tests.support.tokens import failure, signs
 
@@ -64,11 +65,27 @@ def test_a_pulled_token_signs_again_once_it_is_back(shim):
         assert signs(key)
 
 
-def test_a_token_pulled_during_its_signature_pin_signs_again(shim):
+def test_a_login_that_a_pull_cut_short_is_repeated_only_when_asked(shim):
     with shim.open(shim.sandbox.add_key(always_authenticate=True)) as key:
         shim.state.pull_at_login = 1
         assert failure(signs, key).code == "token-removed"
         shim.insert()
+        assert "forget_failed_pins" in failure(signs, key).hint
+        assert (shim.state.logins, shim.state.context_logins) == (1, 1)
+        forget_failed_pins()
+        assert signs(key)
+
+
+def test_no_pin_follows_a_card_that_left_in_mid_signature(shim):
+    """For a moment the reader still shows the card, and a login would fail and ban the PIN."""
+    with shim.open() as key:
+        assert signs(key)
+        shim.state.sign_error, shim.state.sign_errors = CKR.GENERAL_ERROR, 1
+        shim.state.login_error = CKR.GENERAL_ERROR
+        threading.Timer(0.1, setattr, (shim.state, "absent", 1)).start()
+        assert (failure(signs, key).code, shim.state.logins) == ("token-removed", 1)
+        shim.insert()
+        shim.state.login_error = 0
         assert signs(key)
 
 
@@ -78,10 +95,11 @@ def test_a_token_in_the_first_ones_place_gets_no_pin(shim, faceless):
     box.softhsm.add_token("second", box.pin)
     generate_key("pkcs11:token=second", key_type="p256", label="signer", pin=box.pin)
     shim.state.faceless = faceless
-    with shim.open() as key:
+    with shim.open() as key, shim.open() as opened_while_logged_in:
         shim.lose_sessions()
         shim.state.card = 1
-        assert failure(signs, key).code == ("key-not-found" if faceless else "token-removed")
+        for each in (key, opened_while_logged_in):
+            assert failure(signs, each).code == ("key-not-found" if faceless else "token-removed")
         assert shim.state.logins == 1
         shim.state.card = 0
         assert signs(key)

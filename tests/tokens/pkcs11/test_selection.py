@@ -50,8 +50,21 @@ def test_a_pin_is_not_tried_on_a_guess_among_tokens(box):
     assert failure(open_key, "pkcs11:object=unseen", pin=never).code == "key-ambiguous"
 
 
-def test_a_token_that_cannot_be_read_does_not_pass_its_pin_to_another(shim, monkeypatch):
-    box, shim.state.faceless, shim.state.open_error = shim.sandbox, 1, 0x30
+@pytest.mark.parametrize("shared", ["no_serial", "faceless"])
+def test_tokens_that_share_a_serial_or_every_name_are_still_two(shim, monkeypatch, shared):
+    shim.sandbox.softhsm.add_token("second", "other-pin")
+    generate_key("pkcs11:token=second", key_type="p256", label="new", pin="other-pin")
+    both = [shim, shim.second_reader(card=1)]
+    for reader in both:
+        setattr(reader.state, shared, 1)
+    monkeypatch.setenv("HSMSIGN_MODULES", os.pathsep.join(reader.module for reader in both))
+    assert len(set(failure(open_key, pin=never).candidates)) == 2
+
+
+@pytest.mark.parametrize("fault", ["open_error", "info_error"])
+def test_a_token_that_cannot_be_read_does_not_pass_its_pin_to_another(shim, monkeypatch, fault):
+    box, shim.state.faceless = shim.sandbox, 1
+    setattr(shim.state, fault, 0x30)
     monkeypatch.setenv("HSMSIGN_MODULES", os.pathsep.join([shim.module, box.module]))
     assert failure(open_key, pin=never).code == "token-failed"
     with open_key(box.uri, pin=box.pin) as key:
@@ -117,8 +130,9 @@ def test_a_certificate_from_a_file_picks_its_key_or_is_refused(box):
     with open_key(pin=box.pin, certificate=certificate) as key:
         assert (key.uri, holder(key), len(key.chain), signs(key)) == (uri, "Test File", 1, True)
     wrong = failure(open_key, box.uri, pin=never, certificate=certificate)
-    foreign = failure(open_key, pin=box.pin, certificate=box.pki.key().certificate)
-    assert wrong.code == foreign.code == "certificate-mismatch"
+    foreign = failure(open_key, pin=never, certificate=box.pki.key().certificate)
+    sought = failure(open_key, box.token_uri, pin=box.pin, certificate=box.pki.key().certificate)
+    assert wrong.code == foreign.code == sought.code == "certificate-mismatch"
 
 
 def test_a_key_that_shows_only_after_login_is_found(tmp_path):
