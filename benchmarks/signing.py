@@ -51,7 +51,7 @@ def whole_process(rig):
 
 def two_threads(rig):
     """RSA-4096 on two threads, against one (wall clock)"""
-    signer, count = Signer(rig.holder("rsa4096").key, detached=True), 50
+    signer, count = Signer(rig.holder("rsa4096").key, detached=True), 25
 
     def seconds(threads):
         def share(_):
@@ -63,7 +63,7 @@ def two_threads(rig):
             list(pool.map(share, range(threads)))
             return (time.monotonic() - started) / count / threads
 
-    one, two = best_of(8, partial(seconds, 1), partial(seconds, 2))
+    one, two = best_of(10, partial(seconds, 1), partial(seconds, 2))
     yield Comparison(
         "RSA-4096 on two threads",
         f"{1 / two:.0f} a second",

@@ -33,6 +33,9 @@ END_OF_CONTENTS = b"\0\0"
 STRINGS = frozenset({0x0C, 0x12, 0x13, 0x14, 0x16, 0x1A, 0x1B, 0x1C, 0x1E})
 _WIDE_STRINGS = {BMP_STRING: "utf-16-be", UNIVERSAL_STRING: "utf-32-be"}
 _TIME = re.compile(rb"(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)?(?:[.,](\d+))?(Z|[+-]\d{4})?")
+# A year is left free at each end of the calendar, so that adding a margin can't overflow.
+_EARLIEST = datetime(2, 1, 1, tzinfo=UTC)
+_LATEST = datetime(9998, 12, 31, 23, 59, 59, tzinfo=UTC)
 
 
 class Malformed(ValueError):
@@ -272,4 +275,4 @@ def _moment(value: bytes) -> datetime:
             moment += offset if zone.startswith(b"-") else -offset
     except (ValueError, OverflowError):
         raise Malformed("a time is out of range") from None
-    return moment
+    return min(max(moment, _EARLIEST), _LATEST)

@@ -14,6 +14,8 @@ from hsmsign.errors import UsageError
 if TYPE_CHECKING:
     from hsmsign.cms.envelope import Envelope
 
+_DETACHED_NAMES = (".p7s", ".sig")
+
 
 def path_of(value: object) -> str | None:
     return os.fspath(value) if isinstance(value, str | os.PathLike) else None
@@ -33,13 +35,17 @@ def given_content(
     content: "Input | None",
     digests: Mapping[str, bytes] | None = None,
 ) -> Content | None:
-    """The document that the caller gave, or else the one that lies beside a detached signature."""
+    """The document that the caller gave, or else the one that its signature lies beside.
+
+    People take X.p7s to vouch for X, so X is compared even if the signature holds a document.
+    """
     if content is not None and digests is not None:
         message = "both a document and its digests were given"
         raise UsageError("bad-argument", message, "give one of them")
     if digests is not None:
         return Content.from_digests(digests)
-    if content is None and (path := path_of(signature)) and envelope.content is None:
+    path = path_of(signature) if content is None else None
+    if path and (path.lower().endswith(_DETACHED_NAMES) or envelope.content is None):
         content = document_beside(path)
     return None if content is None else Content.of(stack.enter_context(open_source(content)))
 

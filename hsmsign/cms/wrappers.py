@@ -17,6 +17,9 @@ from hsmsign.errors import UsageError
 FORMATS = ("der", "pem", "smime")
 
 _BEGIN = re.compile(rb"-+ ?BEGIN (?:PKCS ?#?7|CMS|SIGNED)[^-\r\n]*-+[ \t]*\r?\n?", re.IGNORECASE)
+_FRAME = re.compile(rb"[\s\0]*-+ ?(?:BEGIN|END)[A-Z0-9 #]{0,32}-*\s*", re.IGNORECASE)
+# A PDF, HTML or XML file shows its reader something else, and a binary file is no PEM.
+_OTHER_FORMAT = re.compile(rb"\A\s*<|%PDF-|\0")
 _BASE64 = re.compile(rb"[A-Za-z0-9+/_=\s-]{16,}\0*")
 _HEADER_FIELD = re.compile(rb"(From |[A-Za-z][\w-]*:)")
 _BLANK_LINE = re.compile(rb"\r?\n\r?\n")
@@ -37,6 +40,8 @@ class Wrapping:
     charset: str | None = None
     documents: tuple[Content, ...] = ()
     """For multipart/signed: the signed part as stored, then with its line ends made CRLF."""
+    end: int | None = None
+    """For multipart/signed: where its closing delimiter ends."""
 
     def inside(self) -> Source:
         chunks = self.outer.chunks(self.start, self.stop)
@@ -62,12 +67,15 @@ class Wrapping:
 
     @property
     def surrounded(self) -> bool:
-        """Whether PEM has more around it than its own two lines."""
-        if self.kind != "PEM":
-            return False
-        before = self.outer.read(0, self.start).removeprefix(codecs.BOM_UTF8).strip()
-        after = self.outer.read(self.stop, 1024).strip(_SPACE + b"\0")
-        return len(before.splitlines()) > 1 or len(after.splitlines()) > 1
+        """Whether there is text beside its own frame: around PEM, or after a multipart message."""
+        end = self.end
+        if self.kind == "PEM":
+            before = self.outer.read(0, self.start).removeprefix(codecs.BOM_UTF8)
+            last_line = _FRAME.match(self.outer.read(self.stop, 1024))
+            if last_line is None or not _FRAME.fullmatch(before):
+                return True
+            end = self.stop + last_line.end()
+        return end is not None and any(c.strip(_SPACE + b"\0") for c in self.outer.chunks(end))
 
 
 def find_wrapping(source: Source) -> Wrapping | None:
@@ -78,7 +86,7 @@ def find_wrapping(source: Source) -> Wrapping | None:
     start = len(codecs.BOM_UTF8) if charset == "utf-8-sig" else 0
     if _HEADER_FIELD.match(head, start) and (wrapping := _mime(source, head, start)):
         return wrapping
-    if (begin := _BEGIN.search(head)) and b"\0" not in head[: begin.start()]:
+    if (begin := _BEGIN.search(head)) and not _OTHER_FORMAT.search(head[start : begin.start()]):
         stop = source.find(b"-", begin.end())
         if stop < 0:
             raise tlv.Truncated("the PEM block has no END line")
@@ -141,7 +149,7 @@ def _mime(source: Source, head: bytes, start: int) -> Wrapping | None:
         return None
     kind, boundary, base64 = _mime_headers(head[start : blank.end()])
     if kind == "multipart/signed" and boundary:
-        return _signed_parts(source, blank.end() - 1, b"\n--" + boundary)
+        return _signed_parts(source, blank.end(), b"--" + boundary)
     if "pkcs7" not in kind and not (kind == "application/octet-stream" and base64):
         return None
     stop = _trimmed(source, blank.end(), source.size) if base64 else source.size
@@ -157,20 +165,29 @@ def _mime_headers(block: bytes) -> tuple[str, bytes, bool]:
     return headers.get_content_type(), boundary, base64
 
 
-def _signed_parts(source: Source, position: int, delimiter: bytes) -> Wrapping:
-    lines: list[tuple[int, bytes]] = []
+def _delimiter_lines(source: Source, position: int, delimiter: bytes) -> list[tuple[int, bytes]]:
+    """Each with the offset of its leading line feed.
+
+    Mail programs differ on a line that only starts like a delimiter, so that one is refused.
+    """
+    lines = []
     for _ in range(1000):
-        found = source.find(delimiter, position)
-        if found < 0:
-            break
+        if (found := source.find(delimiter, position)) < 0:
+            return lines
         position = found + len(delimiter)
-        if rest := re.match(rb"--|[ \t]*\r?\n", source.read(position, 80)):
-            lines.append((found, delimiter + rest[0]))
-            if rest[0] == b"--":
+        if (before := source.read(found - 1, 1)) in b"\r\n":
+            rest = re.match(rb"--|[ \t]*\r?\n", source.read(position, 80))
+            if rest is None or before == b"\r":
                 break
-    if len(lines) != 3 or not lines[2][1].endswith(b"--"):
+            lines.append((found - 1, before + delimiter + rest[0]))
+    raise tlv.Malformed("the boundary of the multipart/signed message occurs where it should not")
+
+
+def _signed_parts(source: Source, position: int, delimiter: bytes) -> Wrapping:
+    lines = _delimiter_lines(source, position, delimiter)
+    if [line.endswith(b"--") for _, line in lines] != [False, False, True]:
         raise tlv.Malformed("the multipart/signed message does not have exactly two whole parts")
-    (first, opening), (second, middle), (last, _) = lines
+    (first, opening), (second, middle), (last, closing) = lines
     start = min(first + len(opening), second)
     # The line end before a delimiter belongs to the delimiter (RFC 2046, 5.1.1).
     has_cr = second > start and source.read(second - 1, 1) == b"\r"
@@ -185,7 +202,8 @@ def _signed_parts(source: Source, position: int, delimiter: bytes) -> Wrapping:
     base64 = _mime_headers(head[: blank.end()])[2]
     body = part + blank.end()
     stop = _trimmed(source, body, last) if base64 else last
-    return Wrapping("S/MIME", source, body, stop, base64, None, (Content.of(stored), canonical))
+    documents = Content.of(stored), canonical
+    return Wrapping("S/MIME", source, body, stop, base64, None, documents, last + len(closing))
 
 
 def _with_crlf(source: Source) -> Iterator[bytes]:

@@ -29,9 +29,12 @@ def open_draft(
         if given and inside:
             compared = list(given.known) or [digests.SHA256]
             if any(given.digest(digest) != inside.digest(digest) for digest in compared):
-                message = "the document that was given is not the one inside the signature"
-                raise RefusedError("content-differs", message, "leave out --content")
+                message = f"{given.name} is not the document inside the signature"
+                beside = content is None and known is None
+                hint = "move it away from the signature" if beside else "leave out --content"
+                raise RefusedError("content-differs", message, hint)
         draft = Draft(signed, inside or given, envelope.rewritten, path_of(signature))
+        draft.envelope = envelope
         draft.original, draft.fresh, draft.resources = signed, False, stack.pop_all()
         return draft
 

@@ -46,7 +46,8 @@ class Facts:
         if stamp.kind != "content":
             return (stamp.value, *self.holders)
         # A signed attribute is as old as the signature, if that signature is really over it.
-        signed = (self.key,) if self.checked.signature_intact else ()
+        # An ECDSA key can be fitted to any old value, unless the attributes name its certificate.
+        signed = (self.key,) if self.checked.signature_intact and self.checked.bound else ()
         return (stamp.value, *signed, *self.holders)
 
     def family(self) -> Iterator["Facts"]:
@@ -84,7 +85,7 @@ def gather(
             imprints = Imprints(signed, facts.signer, facts.content, facts.stamps)
             for stamp in facts.stamps:
                 facts.coverage[stamp] = imprints.coverage(stamp)
-                material.add_token(stamp.token, facts.holders_of(stamp))
+                material.add_token(stamp.token, (stamp.value, *facts.holders))
     return signers
 
 

@@ -11,7 +11,7 @@ from hsmsign.crypto.names import Name
 from hsmsign.crypto.public_key import PublicKey
 from hsmsign.crypto.x509 import Cert, Signed
 from hsmsign.errors import ServiceError
-from hsmsign.limits import FETCH_SECONDS, FETCHES, REVOCATION_CHECKS
+from hsmsign.limits import FETCH_SECONDS, FETCHES, REVOCATION_CHECKS, Limit
 from hsmsign.pki.crl import Crl
 from hsmsign.pki.fetcher import REUSE_SECONDS, Fetcher
 from hsmsign.pki.ocsp import OcspAnswer
@@ -20,6 +20,27 @@ from hsmsign.validation.outcome import Outcome
 from hsmsign.validation.policy import Policy
 from hsmsign.validation.proofs import Proofs
 from hsmsign.validation.report import Deadline
+
+UNTRUSTED_FETCHES = Limit("fetches of issuers for the untrusted certificates of one file", 32)
+UNTRUSTED_SECONDS = Limit("seconds after which one file starts no further fetch of an issuer", 30)
+
+
+class _Budget:
+    """The different requests that one file may make, and for how long after the first."""
+
+    def __init__(self, requests: Limit, seconds: Limit) -> None:
+        self._limits = requests, seconds
+        self._asked: set[object] = set()
+        self._first_asked: float | None = None
+
+    def spend(self, request: object) -> None:
+        self._asked.add(request)
+        now = time.monotonic()
+        self._first_asked = self._first_asked or now
+        used = len(self._asked), now - self._first_asked
+        for limit, amount in zip(self._limits, used, strict=True):
+            if amount > limit.most:
+                raise ServiceError("limit-exceeded", limit.error().message, limit.error().hint)
 
 
 class Run:
@@ -40,9 +61,14 @@ class Run:
         """The responders and CRL issuers whose own validation is under way."""
         self._crls: dict[Name, dict[Crl, None]] = {}
         self._answers: dict[int, dict[OcspAnswer, None]] = {}
-        self._asked: set[object] = set()
-        self._first_asked: float | None = None
+        self._trusted = _Budget(FETCHES, FETCH_SECONDS)
+        self._untrusted = _Budget(UNTRUSTED_FETCHES, UNTRUSTED_SECONDS)
         self._checks = 0
+
+    @property
+    def signing(self) -> bool:
+        """Whether the caller said how fresh fetched answers must be, as a job that embeds does."""
+        return self._since is not None
 
     def take_stock(self) -> None:
         """Make what was added to `material` available to the checks."""
@@ -72,14 +98,12 @@ class Run:
         self._checks += 1
         REVOCATION_CHECKS.check(self._checks)
 
-    def fetcher(self, request: object) -> Fetcher:
-        """The fetcher, for one more request. Raises ServiceError when the budget is spent."""
-        self._asked.add(request)
-        now = time.monotonic()
-        self._first_asked = self._first_asked or now
-        for limit, used in ((FETCHES, len(self._asked)), (FETCH_SECONDS, now - self._first_asked)):
-            if used > limit.most:
-                raise ServiceError("limit-exceeded", limit.error().message, limit.error().hint)
+    def fetcher(self, request: object, *, trusted: bool = True) -> Fetcher:
+        """The fetcher, for one more request. Raises ServiceError when the budget is spent.
+
+        Anyone can add an untrusted certificate to a file, so its URLs have a budget of their own.
+        """
+        (self._trusted if trusted else self._untrusted).spend(request)
         if self.policy.fetcher is None:
             raise ServiceError("offline", "the network is not used", "leave out --offline")
         return self.policy.fetcher

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 
 from hsmsign.asn1 import oids
 from hsmsign.cades import levels, references
@@ -18,6 +19,7 @@ from hsmsign.validation.certificates import Chain
 from hsmsign.validation.facts import Facts
 from hsmsign.validation.form import check_form
 from hsmsign.validation.outcome import Outcome
+from hsmsign.validation.precedents import recall
 from hsmsign.validation.report import Deadline, Json, SignatureReport
 from hsmsign.validation.run import Run
 from hsmsign.validation.time_stamps import JudgedStamp
@@ -71,14 +73,7 @@ def judge(
     # 4. The certificate, as it stood at that time (5.2.6, 5.6.2).
     chain = None
     if certificate:
-        chain = certificates.validate(
-            run,
-            certificate,
-            Purpose.SIGNING,
-            best_time,
-            signer=True,
-            stamped=proven_time is not None,
-        )
+        chain = _judge_path(run, certificate, best_time, stamped=proven_time is not None)
         outcome.include(chain.outcome)
         _check_key_usage(certificate, outcome)
         _check_times(run, chain, stamps, best_time, outcome)
@@ -121,7 +116,7 @@ def judge(
         algorithm=algorithm,
         chain=tuple(cert.public for cert in chain.path) if chain else (),
         claimed_time=claimed_time,
-        proven_time=proven_time,
+        proven_time=proven_time if _value_binds(facts, chain) else None,
         revoked_at=chain.revoked_at if chain else None,
         renew_by=_renew_by(run, facts, chain, stamps, outcome) if chain else None,
         roles=roles,
@@ -159,6 +154,20 @@ def _check_integrity(facts: Facts, outcome: Outcome) -> None:
     if not outcome.problems and not (checked.signature_intact and checked.digest_intact):
         message = "the signature could not be checked"
         outcome.doubt("CRYPTO_CONSTRAINTS_FAILURE", "unsupported-algorithm", message, _DO_NOT_RELY)
+
+
+def _judge_path(run: Run, certificate: Cert, time: datetime, stamped: bool) -> Chain:
+    validate = partial(
+        certificates.validate, run, certificate, Purpose.SIGNING, time, signer=True, stamped=stamped
+    )
+    return recall(run, (certificate, time, stamped), validate)
+
+
+def _value_binds(facts: Facts, chain: Chain | None) -> bool:
+    """A time-stamp covers the signature value alone, which anyone can borrow for a new key."""
+    checked = facts.checked
+    known_key = checked.bound or (chain and chain.anchor)
+    return bool(checked.signature_intact and checked.digest_intact is not False and known_key)
 
 
 def _check_key_usage(certificate: Cert, outcome: Outcome) -> None:
