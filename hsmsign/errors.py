@@ -22,6 +22,9 @@ class Error(Exception):
 
 def internal(cause: Exception) -> Error:
     """A bug of ours, as an error that a batch can report and go on from."""
+    if isinstance(cause, MemoryError):
+        hint = "allow it more memory, or use fewer --jobs"
+        return FileError("out-of-memory", "there is not enough memory for this file", hint)
     error = Error(
         "internal",
         f"internal error: {type(cause).__name__}: {str(cause)[:200]}",

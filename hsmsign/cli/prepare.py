@@ -100,7 +100,7 @@ def sign_prepared(
             message = f"{name} is signed already"
             raise UsageError("already-signed", message, "run hsmsign complete, or pass --force")
         _show(prepared)
-        with key.open() as opened:
+        with key.open(certificate=prepared.certificate) as opened:
             signed = prepared.sign(opened)
         with writing(target, destination.overwrite) as file:
             file.write(signed.dump())

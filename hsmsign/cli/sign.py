@@ -39,7 +39,7 @@ def _recipe(trust: TrustChoice, tsa: TsaChoice, **choices: Any) -> Recipe:
 
 @contextmanager
 def _signer(key: KeyChoice, recipe: Recipe, detached: bool = False) -> Iterator[Signer]:
-    with key.open() as opened:
+    with key.open(recipe=recipe) as opened:
         signer = Signer._following(opened, recipe, detached)
         console.warn(signer.warnings)
         yield signer

@@ -31,7 +31,9 @@ _SEVERITIES = {"error": "problem", "warning": "warning", "info": "note"}
 
 
 def show(report: Report, *, err: bool = False) -> None:
-    _headline(report.file or "the input", report.indication, err)
+    unsigned = report and all(map(_is_time_stamp, report.signatures))
+    meaning = "a valid proof of time; nobody signed it" if unsigned else None
+    _headline(report.file or "the input", report.indication, err, meaning)
     for line in _lines(report):
         console.say(f"  {line}", err=err)
 
@@ -49,8 +51,12 @@ def show_certificate(report: CertificateReport) -> None:
         console.say(f"  {line}")
 
 
-def _headline(name: str, indication: Indication, err: bool) -> None:
-    line = f"{name}: {indication} ({_MEANINGS[indication]})"
+def _is_time_stamp(signature: SignatureReport) -> bool:
+    return any(finding.code == "time-stamp-only" for finding in signature.findings)
+
+
+def _headline(name: str, indication: Indication, err: bool, meaning: str | None = None) -> None:
+    line = f"{name}: {indication} ({meaning or _MEANINGS[indication]})"
     console.say(line, colour=_COLOURS[indication], err=err)
 
 
@@ -65,7 +71,7 @@ def _lines(report: Report) -> Iterator[str]:
 
 
 def _signature(signature: SignatureReport, number: str, report: Report) -> Iterator[str]:
-    stamp_only = any(finding.code == "time-stamp-only" for finding in signature.findings)
+    stamp_only = _is_time_stamp(signature)
     title = f"{'Countersignature' if '.' in number else 'Signature'} {number}, {signature.level}"
     title = "Time-stamp" if stamp_only else title
     inside = f", in inner envelope {signature.layer}" if signature.layer else ""
@@ -73,7 +79,10 @@ def _signature(signature: SignatureReport, number: str, report: Report) -> Itera
     yield f"{title}{inside}: {signature.indication}{reason}"
     rows = [
         _row("Intact", _intact(signature)),
-        _row("Signed by", signature.signer.subject if signature.signer else "not known"),
+        _row(
+            "Service" if stamp_only else "Signed by",
+            signature.signer.subject if signature.signer else "not known",
+        ),
         _row("When", _when(signature)),
         _row("Trusted", _trusted(signature, report.revocation)),
         *_details(signature),

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from typing import TYPE_CHECKING, Any, BinaryIO, TypeAlias
 
 from hsmsign import files
 from hsmsign.asn1 import oids
@@ -14,6 +14,9 @@ from hsmsign.cms.inputs import path_of, writing
 from hsmsign.cms.signed_data import SignedData
 from hsmsign.cms.signer_info import SignerInfo
 from hsmsign.errors import FileError, RefusedError, ServiceError, UsageError
+
+if TYPE_CHECKING:
+    from hsmsign.cms.envelope import Envelope
 
 Output: TypeAlias = "files.StrPath | BinaryIO"
 
@@ -43,6 +46,8 @@ class Draft:
     targets: list[bytes] = field(default_factory=list)
     """The signers that the job raises. Empty for a new signature's only signer."""
     original: SignedData | None = None
+    envelope: "Envelope | None" = None
+    """The file that `original` was read from."""
     fresh: bool = True
     """Whether a key has signed for this draft, so that losing it would lose work."""
     resources: ExitStack | None = None

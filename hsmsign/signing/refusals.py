@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from datetime import datetime
+from itertools import islice
 
 from hsmsign.asn1 import oids
 from hsmsign.cades import levels
@@ -9,6 +10,7 @@ from hsmsign.cades.attributes import EVIDENCE_RECORDS, LEGACY_ARCHIVES, name_of
 from hsmsign.cades.levels import Level, Service
 from hsmsign.cades.material import Material
 from hsmsign.cades.stamps import ARCHIVE_KINDS
+from hsmsign.cms.envelope import layers
 from hsmsign.cms.signed_data import SignedData
 from hsmsign.errors import Error, RefusedError, ServiceError
 from hsmsign.signing.draft import Draft
@@ -76,6 +78,18 @@ def check_intact(judged: Judged, *, checkable: bool = True) -> None:
     unchecked = checkable and (not checked.signature_intact or checked.bound is False)
     if problem and (problem.indication is Indication.TOTAL_FAILED or unchecked):
         raise _refusal("broken-signature", problem)
+
+
+def check_inner_layers(draft: Draft) -> None:
+    """A signature around a broken one is not worth adding to."""
+    if draft.envelope is None:
+        return
+    for inner in islice(layers(draft.envelope), 1, None):
+        signers = [] if inner.is_time_stamp else gather(inner.signature, inner.content, Material())
+        checks = ((f.checked.signature_intact, f.checked.digest_intact) for f in signers)
+        if any(False in pair for pair in checks):
+            message = f"the signature inside this one is broken; {_UNTOUCHED}"
+            raise RefusedError("broken-signature", message, "hsmsign verify shows each layer")
 
 
 def check_reachable(judged: Judged, level: Level) -> None:
@@ -154,6 +168,40 @@ def obstacle(outcome: Outcome) -> Error | None:
         finding = problems[0].finding
         return ServiceError("revocation-unavailable", finding.message, finding.hint or "")
     return None
+
+
+def about(what: str, error: Error | None) -> Error:
+    assert error is not None
+    return type(error)(error.code, f"{what} can't be validated: {error.message}", error.hint)
+
+
+def check_validates(judged: Judged) -> None:
+    """Refuse a signer whose certificate doesn't hold, whatever revocation data is yet to come."""
+    assert judged.chain is not None
+    if isinstance(refusal := obstacle(judged.chain.outcome), RefusedError):
+        # It may look expired only because a time-stamp's own status could not be fetched.
+        errors = (obstacle(stamp.outcome) for stamp in judged.stamps.values())
+        outage = next((error for error in errors if isinstance(error, ServiceError)), None)
+        raise about("its time-stamp", outage) if outage and judged.chain.anchor else refusal
+
+
+def check_reached(draft: Draft, judged: Judged, level: Level) -> None:
+    """Never a lower level than asked, by the rule that names a signature's level."""
+    facts = judged.facts
+    features = levels.features_of(
+        draft.signed,
+        draft.signer(facts.key),
+        facts.checked.certificate,
+        counter=facts.is_countersigner,
+        embedded=bool(draft.signed.revocation_choices or judged.outcome.evidence),
+    )
+    if not level.met_by(features):
+        raise RefusedError(
+            "level-impossible",
+            f"it can't become {level.name}: the signer is itself a trust anchor, "
+            f"so there is no revocation data for it; {_UNTOUCHED}",
+            "trust the signer's CA in its place, or use B-T",
+        )
 
 
 def check_preserved(draft: Draft) -> None:

@@ -134,9 +134,23 @@ def _judged(run: Run, path: Path, moment: datetime, used_at: datetime, signer: b
     if not outcome.problems:
         _check_revocation(run, chain, moment, signer)
     for certificate, issuer in _downward(certificates):
+        _check_inherited_parameters(run, certificate, issuer, outcome)
         key = usable_key(issuer, run.pool)
         run.judge_signed(outcome, f"the certificate {certificate}", certificate, key, moment)
     return chain
+
+
+def _check_inherited_parameters(
+    run: Run, certificate: Cert, issuer: Cert, outcome: Outcome
+) -> None:
+    """Whoever chooses a DSA key's parameters can sign with it, so only its CA may offer any."""
+    if certificate.key.kind != "dsa" or certificate.key.parameters:
+        return
+    own = certificate.key.inheriting(issuer.key).der
+    rivals = (other for other in run.pool.named(certificate.issuer) if other.issued(certificate))
+    if any(certificate.key.inheriting(rival.key).der != own for rival in rivals):
+        message = f"the file offers DSA parameters for {certificate} that are not its CA's"
+        outcome.doubt("CHAIN_CONSTRAINTS_FAILURE", "path-constraints", message, "do not rely on it")
 
 
 def _check_dates(run: Run, path: tuple[Cert, ...], moment: datetime, outcome: Outcome) -> None:
@@ -192,7 +206,7 @@ def _fetch_issuers(run: Run, search: Search, failures: list[str]) -> bool:
     for top in dict.fromkeys(path[-1] for path in search.dead_ends):
         for url in () if run.policy.fetcher is None or top.self_signed else top.issuer_urls:
             try:
-                fetched = run.fetcher(url).issuers(url, run.since())
+                fetched = run.fetcher(url, trusted=False).issuers(url, run.since())
             except ServiceError as failure:
                 failures.append(failure.message)
                 continue

@@ -11,7 +11,7 @@ from hsmsign.crypto.x509 import Cert
 from hsmsign.errors import ServiceError
 from hsmsign.pki.crl import FRESHEST_CRL, Crl, distribution_points
 from hsmsign.pki.status import ALL_REASONS, ON_HOLD, Revocable, Revocation
-from hsmsign.times import readable
+from hsmsign.times import SKEW, readable
 from hsmsign.validation.outcome import Outcome
 from hsmsign.validation.run import Run
 from hsmsign.validation.testimony import OUT_OF_BOUNDS, Issuer, Opinion, Testimony
@@ -22,10 +22,14 @@ class RevocationCheck:
         self._run, self._certificate, self._issuer = run, certificate, issuer
         # Revocation data counts in whole seconds, and a time-stamp may not.
         self._moment, self._second = moment, moment.replace(microsecond=0)
+        # Without a proof the question is "now", and the CA's clock may be ahead of ours.
+        self._counts_until = run.horizon if moment >= run.at and not run.policy.at else moment
         self._points = distribution_points(certificate.extensions, certificate.issuer)
         self._opinions: dict[tuple[RevocationData, ...], Opinion | None] = {}
         self._reasons: dict[str, None] = {}
         self._out_of_bounds = False
+        self._failures: list[ServiceError] = []
+        self._heard = False
         self._testimony = Testimony(run, certificate, issuer, self._second, self._check_responder)
 
     def judge(self, outcome: Outcome, *, ca: bool = False, signer: bool = False) -> datetime | None:
@@ -40,10 +44,20 @@ class RevocationCheck:
             return revocation.time
         good = self._covering(wanted)
         self._rely_on(good, outcome)
-        if not good:
+        unasked = [each for each in self._failures if each.code == "limit-exceeded"]
+        if unasked and not self._heard:
+            # A file must not be able to keep the CA from being asked, and then supply the answer.
+            message = f"the CA was not asked about {self._name}: the file is {unasked[0].message}"
+            outcome.doubt("TRY_LATER", "limit-exceeded", message, unasked[0].hint)
+        elif not good:
             self._report_unknown(outcome)
         elif signer and not self._recent(good, wanted):
             self._report_early(good, wanted, outcome, strict=grace is not None)
+        elif self._failures and not self._heard:
+            message = (
+                f"earlier revocation data stood in for {self._name}: {self._failures[-1].message}"
+            )
+            outcome.warn("revocation-not-refreshed", message, "verify again when the CA answers")
         return None
 
     # Gathering: what is at hand first, then OCSP, then CRLs, for as long as it isn't enough.
@@ -70,7 +84,7 @@ class RevocationCheck:
                     fetched += self._fetch_crl(url, since)
                     if self._settled_by(fetched, wanted, strict):
                         return
-        if not self._covering(wanted):
+        if not self._heard:
             run.add_revocation(filter(None, map(run.policy.cached_crl, urls)))
             self._consider()
 
@@ -88,7 +102,11 @@ class RevocationCheck:
         self._run.add_revocation(fetched)
         self._consider()
         good = self._covering(wanted, among=fetched)
+        self._heard = self._heard or bool(good)
         enough = self._recent(good, wanted) if strict else bool(good)
+        if self._moment < self._run.at - SKEW:
+            # An answer that was produced before the time-stamp may be behind the CRL.
+            enough = enough and self._recent(good, wanted - SKEW)
         return enough or self._revoked(for_good=True) is not None
 
     @contextmanager
@@ -97,6 +115,7 @@ class RevocationCheck:
             yield
         except ServiceError as failure:
             self._reasons[failure.message] = None
+            self._failures.append(failure)
 
     # Weighing each source.
 
@@ -138,7 +157,7 @@ class RevocationCheck:
             if (revocation := opinion.status.revocation)
             and not (revocation.reason == ON_HOLD and (for_good or _lifted(opinion, opinions)))
             # A revocation after the moment speaks for the moment only if its source holds.
-            and (revocation.time <= self._moment or not opinion.support.problems)
+            and (revocation.time <= self._counts_until or not opinion.support.problems)
         ]
         return min(found, key=lambda pair: pair[1].time, default=None)
 
@@ -175,7 +194,7 @@ class RevocationCheck:
 
     def _report_revoked(self, revocation: Revocation, outcome: Outcome, ca: bool) -> None:
         what = f"{self._name} was revoked on {readable(revocation.time)} ({revocation})"
-        if revocation.time > self._moment:
+        if revocation.time > self._counts_until:
             outcome.note("revoked-later", f"{what}, after {readable(self._moment)}")
         elif revocation.reason == ON_HOLD:
             message = f"{self._name} is on hold since {readable(revocation.time)}"
@@ -201,7 +220,7 @@ class RevocationCheck:
             "; ".join(reasons) or "no source covers it"
         )
         hint = "leave out --offline" if offline and sources else "try again later"
-        hint = f"{hint}, or pass the CA's CRL with --crl"
+        hint += ", pass the CA's CRL with --crl, or accept the risk with --revocation if-available"
         if self._run.policy.revocation == "if-available":
             outcome.warn("revocation-unknown", message, hint)
         else:

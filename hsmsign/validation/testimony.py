@@ -219,6 +219,10 @@ class Testimony:
         expiry = self._certificate.not_after
         if status.this_update > self._run.horizon:
             _void(support, f"the {kind} is dated in the future, {readable(status.this_update)}")
+        elif (existed := self._run.existed(opinion.data[-1])) < min(
+            self._run.at, status.this_update - SKEW
+        ):
+            _void(support, f"the {kind} is dated after {readable(existed)}, when it existed")
         elif (status.next_update or min(status.this_update, self._moment) + SKEW) < self._moment:
             _void(support, f"the {kind} of {readable(status.this_update)} is out of date")
         elif status.this_update > expiry and (status.remembers_from or status.this_update) > expiry:

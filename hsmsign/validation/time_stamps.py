@@ -16,6 +16,7 @@ from hsmsign.validation.report import Deadline, TimeStampReport
 from hsmsign.validation.run import Run
 
 _ASK_AGAIN = "ask the sender for the file again, or for a new time-stamp"
+_WORTH_TELLING = ("revocation-unknown", "revocation-not-refreshed", "timestamp-key-usage")
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class JudgedStamp:
                 + finding.message,
                 finding.hint,
             )
-        outcome.notes += (n for n in self.outcome.notes if n.code == "revocation-unknown")
+        outcome.notes += (n for n in self.outcome.notes if n.code in _WORTH_TELLING)
 
 
 def judge(
@@ -126,6 +127,9 @@ def _check_service(run: Run, outcome: Outcome, token: TimeStampToken, service: C
     if service.purposes != {x509.TIME_STAMPING} or not service.may_sign:
         message = f"{service} is not a certificate for time-stamping"
         outcome.doubt("CHAIN_CONSTRAINTS_FAILURE", "key-usage", message, _ASK_AGAIN)
+    elif not service.extensions[x509.EXTENDED_KEY_USAGE].critical:
+        message = f"the time-stamping key usage of {service} is not marked critical"
+        outcome.warn("timestamp-key-usage", message, "a stricter receiver may refuse it")
     if not service.valid_at(token.time.replace(microsecond=0)):
         message = f"it is dated outside the validity of the certificate {service}"
         outcome.doubt("OUT_OF_BOUNDS_NO_POE", "timestamp-time", message, _ASK_AGAIN)

@@ -150,7 +150,7 @@ def test_never_a_lower_level_than_asked(pki):
     plain = forge.signature(key, attributes=sorted(attributes.values()))
     assert "plain CMS" in refusal(forge.extender(pki, "E-T").extend, plain).message
     foreign = forge.stamped(forge.signature(key), pki.new_tsa(issuer=pki.new_root()))
-    assert refusal(forge.extender(pki, "B-LT").extend, foreign).code == "does-not-validate"
+    assert refusal(forge.extender(pki, "B-LT", tsa=()).extend, foreign).code == "does-not-validate"
     pki.services.ocsp.fail()
     pki.services.crl.fail()
     lenient = hsmsign.Extender(
@@ -164,6 +164,36 @@ def test_broken_time_stamp_does_not_count_as_the_level(pki):
         forge.signature(pki.key()), oids.SIGNATURE_TIME_STAMP, pki.tsa.stamp(b"x")
     )
     assert verdict(pki, forge.extender(pki, "B-T").extend(copied)).proven_time
+
+
+@pytest.mark.parametrize("flaw", ["weak", "foreign"])
+def test_time_stamp_that_proves_nothing_is_joined_by_one_that_does(pki, flaw):
+    tsa = pki.new_tsa(issuer=pki.new_root()) if flaw == "foreign" else pki.tsa
+    signed = forge.stamped(
+        forge.signature(pki.key()), tsa, digest="sha1" if flaw == "weak" else "sha256"
+    )
+    report = verdict(pki, forge.extender(pki, "B-LT").extend(signed), offline=True)
+    assert sorted(stamp.trusted for stamp in report.timestamps) == [False, True]
+
+
+def test_signature_around_a_broken_one_gets_no_addition(pki):
+    nested = forge.signer(pki).sign(forge.signature(pki.key()).replace(b"Pay 100", b"Pay 900"))
+    for job in (forge.extender(pki, "B-LTA").extend, forge.signer(pki).cosign):
+        assert refusal(job, nested).code == "broken-signature"
+
+
+def test_the_same_signature_twice_is_refused(pki):
+    parsed = SignedData.parse(forge.signature(pki.key()))
+    twice = forge.signed_data([parsed.signers[0].der] * 2, parsed.certificate_choices)
+    assert refusal(forge.extender(pki, "B-T").extend, twice).code == "repeated-signer"
+
+
+def test_outage_during_a_renewal_is_not_taken_for_expiry(pki):
+    signed = forge.signer(pki, "B-LTA").sign(DOCUMENT)
+    pki.clock.advance("5y")
+    pki.services.ocsp.fail()
+    pki.services.crl.fail()
+    assert isinstance(refusal(forge.extender(pki).extend, signed), hsmsign.ServiceError)
 
 
 def test_missing_signer_certificate_is_added_for_a_baseline_level(pki):

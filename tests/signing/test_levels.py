@@ -210,6 +210,28 @@ def test_token_from_an_untrusted_service_is_not_embedded(pki):
     assert verdict(pki, failure.value.signature).level == "B-B"
 
 
+@pytest.mark.parametrize("trusting", [False, True])
+def test_new_token_with_an_ended_algorithm_is_not_embedded(pki, trusting):
+    validator = forge.validator(
+        pki, trust=pki.trust * trusting, algorithm_ends={"sha384": "2020-01-01"}
+    )
+    with pytest.raises(hsmsign.ServiceError, match="rests on sha384"):
+        hsmsign.Signer(
+            pki.key(), level="B-T", digest="sha384", tsa=pki.tsa_url, validator=validator
+        ).sign(DOCUMENT)
+
+
+def test_directly_trusted_signer_reaches_the_level_or_is_refused(pki):
+    key = pki.key()
+    signed = forge.signer(pki, "B-LTA", key, trust=[key.certificate, *pki.trust]).sign(DOCUMENT)
+    assert verdict(pki, signed).level == "B-LTA"
+    nothing_to_ask = forge.signer(
+        pki, "B-LT", key, trust=[key.certificate, pki.tsa.signer.certificate]
+    )
+    with pytest.raises(hsmsign.RefusedError, match="itself a trust anchor"):
+        nothing_to_ask.sign(DOCUMENT)
+
+
 def test_short_chain_is_completed_from_chain_or_issuer_url_or_warned_of(pki):
     key = pki.key()
     alone = SoftKey(key.private_key, key.certificate)

@@ -3,9 +3,10 @@ from datetime import timedelta
 import pytest
 from cryptography import x509
 
-from hsmsign import limits
+from hsmsign import ServiceError, limits
 from hsmsign.pki import fetcher
 from hsmsign.testing import Reply
+from hsmsign.validation.run import Run
 from tests.support import forge
 from tests.support.forge import codes, verdict
 from tests.support.web import Site
@@ -345,3 +346,71 @@ def test_bare_certificate_gets_the_same_checks(pki, key):
     pki.revoke(key.certificate)
     report = forge.validator(pki, chain=key.chain).check_certificate(key.certificate)
     assert (bool(report), report.sub_indication) == (False, "REVOKED_NO_POE")
+
+
+def test_a_file_can_not_spend_the_fetches_and_then_supply_an_old_crl(pki, key):
+    signed = forge.with_data(forge.signature(key), crls=[pki.ca.crl(), pki.root.crl()])
+    pki.revoke(key.certificate, at=pki.clock.advance("1h"))
+    stranger = pki.new_root()
+    urls = [f"ldap://directory.example/{number}" for number in range(limits.FETCHES.most + 1)]
+    points = [
+        x509.AccessDescription(
+            x509.AuthorityInformationAccessOID.CA_ISSUERS, x509.UniformResourceIdentifier(url)
+        )
+        for url in urls
+    ]
+    junk = pki.new_tsa(issuer=stranger, extensions=[x509.AuthorityInformationAccess(points)])
+    stamped = forge.stamped(signed, junk, certificates=[junk.signer.certificate])
+    assert verdict(pki, stamped).sub_indication == "REVOKED_NO_POE"
+
+
+def test_a_spent_budget_is_never_a_pass(pki, key, monkeypatch):
+    signed = forge.with_data(forge.signature(key), crls=[pki.ca.crl(), pki.root.crl()])
+    pki.clock.advance("1h")
+
+    def spent(*_, **__):
+        raise ServiceError("limit-exceeded", "past the limit", "")
+
+    monkeypatch.setattr(Run, "fetcher", spent)
+    assert "limit-exceeded" in codes(verdict(pki, signed, revocation="if-available"))
+    assert not verdict(pki, signed)
+
+
+def test_earlier_data_that_stands_in_for_a_failed_service_is_told(pki, key):
+    signed = forge.with_data(forge.signature(key), crls=[pki.ca.crl(), pki.root.crl()])
+    pki.clock.advance("1h")
+    pki.services.ocsp.fail()
+    pki.services.crl.fail()
+    assert codes(verdict(pki, signed)) == {"revocation-not-refreshed"}
+
+
+def test_answer_from_before_the_time_stamp_does_not_end_the_search(pki):
+    key = pki.root.key("Test Signer")
+    early = pki.root.ocsp_answer(key.certificate, this_update=pki.clock() - 3 * HOUR)
+    pki.revoke(key.certificate, at=pki.clock() - 2 * HOUR)
+    signed = forge.stamped(forge.signature(key), pki.tsa, at=pki.clock() - HOUR)
+    pki.services.ocsp.respond(lambda _: Reply(early))
+    assert verdict(pki, signed).sub_indication == "REVOKED_NO_POE"
+
+
+def test_an_old_crl_in_the_file_does_not_hide_the_cached_one(pki):
+    key = pki.root.key("Test Signer", ocsp=False)
+    signed = forge.with_data(forge.signature(key), crls=[pki.root.crl()])
+    pki.revoke(key.certificate, at=pki.clock.advance("1h"))
+    assert not verdict(pki, signed)
+    assert verdict(pki, signed, offline=True).sub_indication == "REVOKED_NO_POE"
+
+
+def test_revoked_by_a_clock_that_is_a_little_ahead(pki, key):
+    ahead = pki.clock() + timedelta(seconds=30)
+    crl = pki.ca.crl(this_update=ahead, entries=[(key.certificate.serial_number, ahead, None)])
+    assert offline(pki, key, crls=[crl]).sub_indication == "REVOKED_NO_POE"
+
+
+def test_data_that_is_dated_after_its_own_archive_stamp_is_void(pki, key):
+    later = pki.ca.crl(this_update=pki.clock() + 2 * HOUR)
+    signed = forge.with_data(forge.signature(key), crls=[later])
+    stamped, archived = (forge.extender(pki, level).extend(signed) for level in ("B-LT", "B-LTA"))
+    pki.clock.advance("3h")
+    assert verdict(pki, stamped, offline=True, grace="1h")
+    assert not verdict(pki, archived, offline=True, grace="1h")

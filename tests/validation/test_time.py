@@ -4,6 +4,7 @@ import asyncio
 from datetime import timedelta
 
 import pytest
+from cryptography import x509
 
 import hsmsign
 from hsmsign.asn1 import der, oids
@@ -108,6 +109,13 @@ def test_content_time_stamp_proves_that_signing_came_too_late(pki, end):
     if end == "TIMESTAMP_ORDER_FAILURE":
         signed = forge.stamped(signed, pki.tsa, at=now - 3 * DAY)
     assert verdict(pki, signed).sub_indication == end
+
+
+def test_time_stamping_usage_that_is_not_critical_is_told(pki):
+    usage = x509.ExtendedKeyUsage([x509.ExtendedKeyUsageOID.TIME_STAMPING])
+    lax = pki.new_tsa(extensions=[(usage, False)])
+    report = verdict(pki, forge.stamped(forge.signature(pki.key()), lax))
+    assert (report.timestamps[0].trusted, codes(report)) == (True, {"timestamp-key-usage"})
 
 
 def test_time_stamp_from_the_future_proves_nothing(pki):

@@ -1,7 +1,7 @@
 """`piv:` URIs, which are shaped like those of RFC 7512: `piv:slot=9c;reader=YubiKey`."""
 
 from dataclasses import dataclass
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote_to_bytes
 
 from hsmsign.errors import UsageError
 from hsmsign.tokens.piv import session
@@ -44,7 +44,9 @@ def parse_uri(uri: str) -> PivUri:
             raise _bad("has an attribute other than slot, serial and reader")
         if name in fields or not value:
             raise _bad(f"needs exactly one value for {name}")
-        fields[name] = unquote(value)
+        fields[name] = unquote_to_bytes(value.encode(errors="surrogateescape")).decode(
+            errors="replace"
+        )
     slot = fields.get("slot", "").lower()
     if slot and slot not in _SLOTS:
         raise _bad("names a slot that PIV lacks", "the slots are 9a, 9c, 9d, 9e and 82 to 95")

@@ -1,0 +1,140 @@
+"""Getting new time-stamps that will hold, and putting them into a draft."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+
+from hsmsign.asn1 import der, oids, tlv
+from hsmsign.cades import imprints
+from hsmsign.cades.hash_index import Indexer
+from hsmsign.cades.stamps import Coverage
+from hsmsign.cms import splicing
+from hsmsign.cms.signed_data import Encapsulated, SignedData
+from hsmsign.cms.signer_info import attribute
+from hsmsign.cms.timestamp import TimeStampToken
+from hsmsign.crypto import digests
+from hsmsign.crypto.digests import Digest
+from hsmsign.crypto.x509 import Cert
+from hsmsign.errors import UsageError
+from hsmsign.pki.http import Http
+from hsmsign.pki.tsa import TimeStampClient, TimeStampService
+from hsmsign.signing import embedding, refusals
+from hsmsign.signing.draft import Draft
+from hsmsign.validation import time_stamps
+from hsmsign.validation.facts import Facts
+from hsmsign.validation.outcome import Outcome
+from hsmsign.validation.policy import Policy
+from hsmsign.validation.run import Run
+
+Services = str | TimeStampService | Sequence[str | TimeStampService]
+
+_USUAL_DIGESTS = (digests.SHA256, digests.SHA384, digests.SHA512, digests.BY_NAME["sha3-512"])
+_NEVER = datetime.max.replace(tzinfo=UTC)
+# These say nothing against the service. Where its status is needed, `support` insists on it.
+_NO_FAULT_OF_THE_SERVICE = ("no-trust-anchor", "revocation-unknown")
+
+
+class Stamper:
+    def __init__(self, tsa: Services, policy: Policy, http: Http, digest: Digest | None) -> None:
+        self._policy, self._digest = policy, digest
+        services = [tsa] if isinstance(tsa, str | TimeStampService) else tsa
+        self._client = TimeStampClient(services, http, policy.clock) if tsa else None
+
+    @property
+    def has_service(self) -> bool:
+        return self._client is not None
+
+    def require_service(self) -> TimeStampClient:
+        if self._client is None:
+            raise UsageError("no-tsa", "this needs a time-stamp service", "name one with --tsa URL")
+        if self._policy.fetcher is None:
+            message = "a time-stamp needs the network, and --offline forbids it"
+            raise UsageError(
+                "offline", message, "leave out --offline, or sign B-B and extend later"
+            )
+        return self._client
+
+    def token(self, digest: Digest, imprint: bytes, known: Iterable[Cert] = ()) -> TimeStampToken:
+        """A time-stamp that validation accepts, as far as the trust anchors at hand can tell."""
+        known = list(known)
+
+        def refusal(token: TimeStampToken) -> str | None:
+            findings = (p.finding for p in _judged(Run(self._policy), token, known).problems)
+            return next(
+                (f.message for f in findings if f.code not in _NO_FAULT_OF_THE_SERVICE), None
+            )
+
+        return _in_der(self.require_service().stamp(digest, imprint, refusal))
+
+    def add(self, draft: Draft, facts: Facts, oid: str, covered: bytes) -> TimeStampToken:
+        digest = self.digest_for(facts)
+        token = self.token(digest, digest.of(covered), draft.signed.certificates)
+        draft.add(facts.key, attribute(oid, token.der))
+        return token
+
+    def add_archive(self, draft: Draft, facts: Facts) -> TimeStampToken:
+        """EN 319 122-1, 5.5.3."""
+        digest = self.digest_for(facts)
+        value = facts.content.digest(digest) if facts.content else None
+        if value is None:
+            message = f"an archive time-stamp needs the document's {digest.name} digest"
+            raise UsageError("content-needed", message, "pass the document, or that digest")
+        signer = draft.signer(facts.key)
+        index = Indexer(draft.signed, signer).make(digest)
+        imprint = digest.of(imprints.archive_input(draft.signed, signer, value, index))
+        token = self.token(digest, imprint, draft.signed.certificates)
+        indexed = token.signer.adding(attribute(oids.HASH_INDEX_V3, index))
+        stored = token.signed.replacing(token.signer, indexed).encode()
+        if not facts.is_countersigner:
+            draft.signed = draft.signed.adding(digest=digest)
+        draft.add(facts.key, attribute(oids.ARCHIVE_TIME_STAMP_V3, stored))
+        return token
+
+    def support(self, draft: Draft, facts: Facts, token: TimeStampToken) -> None:
+        """A service that the file hasn't met before needs its own validation data."""
+        offline = Run(replace(self._policy, fetcher=None, crls={}, cached_crl=lambda url: None))
+        offline.material.add_signed_data(draft.signed, ())
+        offline.material.add_attributes(draft.signer(facts.key), ())
+        if refusals.obstacle(_judged(offline, token, ())):
+            outcome = _judged(Run(self._policy), token, draft.signed.certificates)
+            if error := refusals.obstacle(outcome):
+                raise refusals.about("the new time-stamp", error)
+            embedding.embed(draft, facts.key, offline.material, outcome)
+
+    def digest_for(self, facts: Facts) -> Digest:
+        stamped = (stamp.token.digest for stamp in facts.stamps)
+        return self.digest_after([facts.signer.digest, *filter(None, stamped)])
+
+    def digest_after(self, used: Sequence[Digest]) -> Digest:
+        """The digest that was asked for; else a usual one as strong as those used, that lasts."""
+        if self._digest:
+            return self._digest
+        size = max(digest.size for digest in used)
+        ends = self._policy.lifetimes.of_digest
+        strong = [digest for digest in _USUAL_DIGESTS if digest.size >= size]
+        return max(strong, key=lambda digest: ends(digest.name) or _NEVER)
+
+
+def _judged(run: Run, token: TimeStampToken, known: Iterable[Cert]) -> Outcome:
+    run.material.add_token(token, ())
+    run.take_stock()
+    run.pool.add(known)
+    return time_stamps.judge(run, "new", token, Coverage(True), ()).outcome
+
+
+def _in_der(token: TimeStampToken) -> TimeStampToken:
+    """Table 1, requirement l. Services send BER and unsorted sets; no signed byte is touched."""
+    signed = token.signed
+
+    def in_order(field: tlv.Node) -> tlv.Node:
+        return tlv.read(der.set_of(splicing.members_of(field), field.tag))
+
+    framed = SignedData(
+        signed.version,
+        in_order(signed.digest_algorithms),
+        Encapsulated(signed.encapsulated.type_der, signed.content),
+        in_order(signed.certificate_set) if signed.certificate_set else None,
+        in_order(signed.crl_set) if signed.crl_set else None,
+        in_order(signed.signer_set),
+    )
+    return TimeStampToken(framed.encode())
