@@ -18,6 +18,7 @@ from hsmsign.conformance.ledger import Ledger
 from hsmsign.conformance.report import CheckedSigner, ConformanceReport
 from hsmsign.conformance.requirements import REQUIREMENTS
 from hsmsign.errors import FileError
+from hsmsign.limits import one_file
 from hsmsign.validation.facts import gather
 
 _DAMAGED = ("malformed", "truncated")
@@ -32,7 +33,7 @@ def check(signature: Input, level: str | None = None) -> ConformanceReport:
     wanted = None if level is None else levels.named(level)
     ledger = Ledger()
     signers: list[CheckedSigner] = []
-    with open_source(signature) as source:
+    with one_file(), open_source(signature) as source:
         try:
             outermost = open_envelope(source)
         except FileError as failure:

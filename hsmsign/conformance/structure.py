@@ -131,7 +131,10 @@ def _check_version(signed: SignedData, ledger: Ledger) -> None:
     # With OCSP answers RFC 5652 wants 5 and EN 319 122-1, 4.4 wants 1 or 3, so either passes.
     other = any(choice[0] == OTHER_REVOCATION_TAG for choice in signed.revocation_choices)
     wanted = 5 if other else plain
-    if 1 <= (version := signed.version.integer()) <= 5:
+    version = signed.version.integer()
+    if (version, plain) == (3, 1):  # RFC 5126, 8.1 asked for 3 throughout
+        ledger.doubt("version", f"it is 3, as older CAdES wanted, and CMS calls for {wanted}")
+    elif 1 <= version <= 5:
         ledger.expect("version", version in (wanted, plain), f"it is {version}, not {wanted}")
 
 

@@ -8,7 +8,7 @@ import random
 import pytest
 
 import hsmsign as library
-from hsmsign import Signer
+from hsmsign import Extender, SignedAttributes, Signer
 from hsmsign.asn1 import der, oids
 from hsmsign.conformance.checker import check
 from tests.support.cli import hsmsign
@@ -35,6 +35,29 @@ def test_the_default_target_is_the_level_found(build):
     assert (report.level, report.conformant) == ("E-BES", True)
     assert {a.result for a in report.assertions if "_BS/" in a.id} == {"not-applicable"}
     assert failures(check(signature, "cades-b-b")) == {"CAdES_BS/STI/1": ["signer 1"]}
+
+
+@pytest.mark.parametrize(
+    ("key_type", "options"),
+    [
+        ("rsa2048", {"pss": True, "format": "pem"}),
+        ("p384", {"digest": "sha3-384", "format": "smime", "detached": True}),
+        ("ed25519", {"format": "smime"}),
+        ("ed448", {}),
+    ],
+)
+def test_whatever_we_sign_cosign_and_renew_conforms(build, key_type, options):
+    services = {"tsa": build.pki.tsa_url, "trust": build.pki.trust}
+    attributes = SignedAttributes(algorithm_protection=True, content_timestamp=True)
+    key = build.pki.key(key_type=key_type)
+    signer = Signer(key, level="B-LTA", attributes=attributes, **services, **options)
+    cosigned = Signer(build.key, level="B-T", **services).cosign(signer.sign(DOCUMENT))
+    renewed = Extender(digest="sha512", **services).extend(
+        Signer(key).countersign(cosigned, signer=1)
+    )
+    report = check(renewed, "B-LTA")
+    assert len(report.signers) == 3
+    assert [each for each in report.assertions + report.requirements if each.findings] == []
 
 
 def test_plain_cms_is_held_to_b_b(build):

@@ -89,7 +89,7 @@ def no_root(certificate):
 
 BREAKING = [
     ("signed-data", lambda b: b.file(crls=set_of([], 0xA0)), None),
-    ("version", lambda b: b.file(version=integer(3)), None),
+    ("version", lambda b: b.file(version=integer(4)), None),
     ("version", lambda b: b.file(b.signer(version=integer(3)), version=integer(3)), None),
     (
         "content-type",
@@ -233,8 +233,9 @@ def test_a_sound_countersignature_needs_no_content_type(build):
 def test_ocsp_answers_go_with_either_version(build):
     answer = build.pki.ca.ocsp_answer(build.key.certificate)
     crls = set_of([der.explicit(1, der.oid(oids.OCSP_RESPONSE), answer)], 0xA1)
-    versions = [n for n in range(1, 6) if check(build.file(version=integer(n), crls=crls))]
-    assert versions == [1, 5]
+    reports = (check(build.file(version=integer(n), crls=crls)) for n in range(1, 6))
+    results = [rule(report, "version").result for report in reports]
+    assert results == ["pass", "fail", "warning", "fail", "pass"]
 
 
 def test_a_gap_that_a_trust_anchor_explains_only_warns(build):
