@@ -80,7 +80,7 @@ class Augmenter:
     def fetch_issuers(self, url: str) -> list[Cert]:
         run = Run(self._policy)
         with suppress(ServiceError):
-            return run.fetcher(url).issuers(url, run.since())
+            return run.fetcher(url, trusted=False).issuers(url, run.since())
         return []
 
     def check_addition(self, draft: Draft, parent: bytes | None, certificates: list[bytes]) -> None:

@@ -163,7 +163,8 @@ def obstacle(outcome: Outcome) -> Error | None:
     problems = [p for p in outcome.problems if p.finding.code not in _TOLERATED]
     refusals = [p for p in problems if p.finding.code != "revocation-unknown"]
     if refusals:
-        return _refusal("does-not-validate", refusals[0])
+        finding = refusals[0].finding
+        return RefusedError("does-not-validate", finding.message, finding.hint or "")
     if problems:
         finding = problems[0].finding
         return ServiceError("revocation-unavailable", finding.message, finding.hint or "")

@@ -132,5 +132,5 @@ def _authorities(run: Run, certificate: AttributeCertificate) -> list[Cert]:
     for url in x509.access_urls(certificate.extensions, x509.CA_ISSUERS):
         if not signers():
             with suppress(ServiceError):
-                run.pool.add(run.fetcher(url).issuers(url, run.since()))
+                run.pool.add(run.fetcher(url, trusted=False).issuers(url, run.since()))
     return signers()
