@@ -50,7 +50,7 @@ class _History:
     lock: threading.RLock = field(default_factory=threading.RLock)
     failed: set[bytes] = field(default_factory=set)
     accepted: dict[bool, bytes] = field(default_factory=dict)  # by whether it is for signatures
-    # An accepted PIN whose next login a removal cut short, and the tries that were left before.
+    # An accepted PIN whose next login got no answer, and the tries that were left before it.
     cut_short: tuple[bytes, int | None] | None = None
 
 
@@ -110,14 +110,19 @@ class PinGuard:
             proven = history.accepted.pop(self._signature, None) == mark
             # It counts as failed until it is known not to be, whatever ends the block.
             history.failed.add(mark)
-            history.cut_short = self._accepted = None
+            # Noted beforehand, for a child that another thread forks in the meantime.
+            history.cut_short = (mark, request.tries_left) if proven else None
+            self._accepted = None
             try:
                 yield pin
-            except TokenError as error:
-                if proven and error.code == TOKEN_REMOVED:
-                    history.cut_short, self._accepted = (mark, request.tries_left), pin
+            except BaseException as error:
+                if proven and isinstance(error, TokenError) and error.code == TOKEN_REMOVED:
+                    self._accepted = pin
+                else:
+                    history.cut_short = None
                 raise
             history.failed.discard(mark)
+            history.cut_short = None
             history.accepted[self._signature], self._accepted = mark, pin
 
     def revoke(self) -> None:
@@ -191,7 +196,7 @@ class PinGuard:
             # counter can show that the PIN had not just been changed, and no try was lost.
             if before and request.tries_left and request.tries_left >= before:
                 return
-            problem = "may have cost a try as the token was pulled"
+            problem = "may have cost a try in a login that was cut short"
             hint = "if the PIN has not been changed, call hsmsign.forget_failed_pins() and go on"
         self._accepted = None
         message = f"this {request} {problem}, and was not sent again"

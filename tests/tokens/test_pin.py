@@ -1,6 +1,8 @@
 import codecs
 import getpass
+import multiprocessing
 import pickle
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -76,6 +78,26 @@ def test_a_pin_outlives_a_removal_only_if_the_counter_shows_no_loss(card, before
 def test_a_pin_that_was_never_accepted_does_not_outlive_a_removal(card):
     card.log_in(card.guard("right"), 3, fault=REMOVAL)
     assert card.log_in(card.guard("right"), 3) == "pin-refused-before"
+
+
+def test_an_accepted_pin_that_is_then_refused_stays_banned_whatever_the_counter_says(card):
+    guard = card.guard("right")
+    card.log_in(guard, 3)
+    card.log_in(guard, 3, fault=guard.refusal())
+    assert card.log_in(guard, 3) == "pin-refused-before"
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_child_that_is_forked_in_mid_login_can_log_in(card):
+    guard = card.guard("right")
+    card.log_in(guard, 3)
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: sys.exit(card.log_in(guard, 3))
+    )
+    with guard.attempt(3):
+        child.start()
+    child.join(30)
+    assert child.exitcode == 0
 
 
 def test_a_pin_that_failed_for_signing_is_not_sent_for_login(card):
