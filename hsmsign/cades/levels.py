@@ -146,9 +146,10 @@ def features_of(
     if modern and is_data and certificate and certificate in signed.certificates:
         features.add(Service.BASELINE)
     if certificate and oids.SIGNATURE_TIME_STAMP in features:
-        # A self-signed signer has no revocation data of its own to show.
+        # A signer that is trusted directly has no revocation data of its own to show.
         archived = oids.ARCHIVE_TIME_STAMP_V3 in features
-        vacuous = certificate.self_signed and (archived or bool(signed.revocation_choices))
+        unshared = certificate.self_signed or (len(signed.signers) == 1 and not counter)
+        vacuous = (certificate.self_signed and archived) or (unshared and signed.revocation_choices)
         if vacuous or _has_revocation_data(signed, certificate, stored):
             features.add(Service.VALIDATION_DATA)
     archives = not features.isdisjoint((oids.ARCHIVE_TIME_STAMP_V3, *LEGACY_ARCHIVES))

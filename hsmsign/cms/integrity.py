@@ -1,7 +1,7 @@
 """The checks on one signer that need no trust and no clock (RFC 5652, 5.6; RFC 5035)."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hsmsign.asn1 import der, oids, tlv
 from hsmsign.asn1.memo import remembered
@@ -45,6 +45,8 @@ class Integrity:
     """Whether the signature holds only over the attributes in DER order, not as stored."""
     obstacle: str | None = None
     """Why an algorithm kept a check from being made."""
+    ambiguous: bool = False
+    """Whether another certificate fits as well, with no signed attribute to choose between them."""
 
 
 def other_hash(node: tlv.Node) -> Reference:
@@ -75,11 +77,15 @@ def check(signer: SignerInfo, content: Content | None, known: Sequence[Cert]) ->
             intact, resorted = _signature_intact(signer, certificate.key_among(known), content)
         except ValueError as cause:
             why = str(cause)
+        if result and result.signature_intact:
+            if intact:
+                return replace(result, ambiguous=True)
+            continue
         if signer.signed.node is None:
             digest_intact = intact  # the value signs the content itself
         if intact or result is None:
             result = Integrity(certificate, bound, intact, digest_intact, resorted, why)
-        if intact:
+        if intact and bound is not None:
             break
     return result or Integrity(None, None, None, digest_intact, obstacle=obstacle)
 

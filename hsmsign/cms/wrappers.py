@@ -16,8 +16,10 @@ from hsmsign.errors import UsageError
 
 FORMATS = ("der", "pem", "smime")
 
-_BEGIN = re.compile(rb"-+ ?BEGIN (?:PKCS ?#?7|CMS|SIGNED)[^-\r\n]*-+[ \t]*\r?\n?", re.IGNORECASE)
-_FRAME = re.compile(rb"[\s\0]*-+ ?(?:BEGIN|END)[A-Z0-9 #]{0,32}-*\s*", re.IGNORECASE)
+_BEGIN = re.compile(
+    rb"(?<!-)-++ ?BEGIN (?:PKCS ?#?7|CMS|SIGNED)[^-\r\n]*-+[ \t]*\r?\n?", re.IGNORECASE
+)
+_FRAME = re.compile(rb"[\s\0]*+-++ ?(?:BEGIN|END)[A-Z0-9 #]{0,32}-*+\s*+", re.IGNORECASE)
 # A PDF, HTML or XML file shows its reader something else, and a binary file is no PEM.
 _OTHER_FORMAT = re.compile(rb"\A\s*<|%PDF-|\0")
 _BASE64 = re.compile(rb"[A-Za-z0-9+/_=\s-]{16,}\0*")

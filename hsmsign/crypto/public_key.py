@@ -13,7 +13,7 @@ from hsmsign.asn1 import der, tlv
 from hsmsign.crypto import algorithms
 from hsmsign.crypto.algorithms import Algorithm
 from hsmsign.crypto.digests import Digest, Unsupported
-from hsmsign.limits import KEY_BITS
+from hsmsign.limits import KEY_BITS, SIGNATURE_CHECKS
 
 CURVES = {
     "1.2.840.10045.3.1.1": ("P-192", 192),
@@ -93,10 +93,12 @@ class PublicKey:
         """Whether `signature` is over `data`. Raises Unsupported when that can't be told."""
         if digest := algorithms.digest_of(algorithm):
             return self.verifies_digest(signature, digest.of(data), algorithm)
+        SIGNATURE_CHECKS.spend()
         return self._fits(algorithm) and _holds(self._key.verify, signature, data)
 
     def verifies_digest(self, signature: bytes, value: bytes, algorithm: Algorithm) -> bool:
         """Like `verifies`, from the data's digest."""
+        SIGNATURE_CHECKS.spend()
         digest = algorithms.digest_of(algorithm)
         if digest is None:
             raise Unsupported(f"{algorithm} needs the data itself, not its digest")

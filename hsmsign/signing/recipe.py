@@ -59,7 +59,7 @@ class Recipe:
             raise UsageError("bad-attribute", message, "name it with --policy OID")
         stamped = self.level.timestamped and not deferred
         if stamped or self.attributes.wanted.content_timestamp:
-            self.augmenter.require_service()
+            self.augmenter.stamper.require_service()
         self.finisher = Finisher(self.augmenter if stamped else None, self.level.name)
 
     @property
@@ -98,7 +98,10 @@ class Recipe:
                     f'the issuer "{certificate.issuer.short}" is not at hand, so receivers may '
                     "find no path; pass it with --chain"
                 )
-        chain += self._attribute_authorities(certificate, known)
+        if self.attributes.certificates:
+            chain += self._attribute_authorities(
+                certificate, known + load_certificates(self._trust)
+            )
         if self.finisher.augmenter:
             self.augmenter.check_signer(certificate, [*chain, *known])
         return Template(certificate, chain, digest, algorithm, self.attributes)
@@ -107,7 +110,7 @@ class Recipe:
         """What time-stamps will need of the document, so that it is read only once."""
         wanted = [template.common_digest] * self.attributes.wanted.content_timestamp
         if self.level.archived and not self._deferred:
-            wanted.append(self.augmenter.digest_after([template.digest]))
+            wanted.append(self.augmenter.stamper.digest_after([template.digest]))
         return wanted
 
     def check_countersignature(self) -> None:
@@ -124,7 +127,7 @@ class Recipe:
         if value is None:
             message = f"a content time-stamp needs the document's {digest.name} digest"
             raise UsageError("content-needed", message, "sign the document itself")
-        token = self.augmenter.token(digest, value, template.chain)
+        token = self.augmenter.stamper.token(digest, value, template.chain)
         return [attribute(oids.CONTENT_TIME_STAMP, token.der)]
 
     def _attribute_authorities(self, holder: Cert, known: Sequence[Cert]) -> list[Cert]:
@@ -133,7 +136,14 @@ class Recipe:
             if not certificate.held_by(holder):
                 message = f"{certificate} was not issued to {holder}"
                 raise UsageError("bad-attribute", message, "give the signer's own")
-            for cert in known:
-                if cert.subject == certificate.issuer and certificate.signed_by(cert.key):
-                    found += [cert, *chains.above(cert, known)]
+            if not certificate.not_before <= self.clock() <= certificate.not_after:
+                message = f"{certificate} is not valid now"
+                raise UsageError("bad-attribute", message, "ask its issuer for a current one")
+            named = (cert for cert in known if cert.subject == certificate.issuer)
+            issuers = [cert for cert in named if certificate.signed_by(cert.key)]
+            if not issuers and self.level.needs_validation_data:
+                message = f"{self.level.name} needs the issuer of {certificate}"
+                raise UsageError("bad-attribute", message, "pass its certificate with --chain")
+            for issuer in issuers:
+                found += [issuer, *chains.above(issuer, known)]
         return found

@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime, timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -221,22 +222,38 @@ class Signer:
         return finisher.to_bytes(self._draft(signed, content))
 
     def _signed(self, content: Content, detached: bool) -> SignedData:
-        signer_info = self._signer_info(content, DATA)
+        signer_info = self._signer_info(content, DATA, self._recipe.clock)
         return self._template.signed_data(signer_info, None if detached else content)
 
     def _draft(self, signed: SignedData, content: Content) -> Draft:
         return Draft(signed, content, renderer(self._recipe.format, self._template, content))
 
-    def _signer_info(self, content: Content, content_type: bytes | None) -> bytes:
+    def _signer_info(
+        self, content: Content, content_type: bytes | None, clock: times.Clock
+    ) -> bytes:
         template, recipe = self._template, self._recipe
         digest = content.digest(template.digest)
         if digest is None:
             message = f"the document's {template.digest.name} digest is needed"
             raise UsageError("content-needed", message, "pass the document, or that digest")
         stamp = recipe.content_stamp(template, content)
-        attributes = template.signed_attributes(digest, recipe.clock(), content_type, *stamp)
+        attributes = template.signed_attributes(digest, clock(), content_type, *stamp)
         value = signature_value(self._key, template, attributes, self._self_check)
         return template.signer_info(attributes, value)
+
+    def _unclaimed_time(self, draft: Draft) -> datetime:
+        """Now, or a little later: within one second, RSA and EdDSA would repeat a SignerInfo."""
+        signers, claimed = list(draft.signed.signers), set()
+        for signer in signers:
+            signers += signer.countersignatures
+            stated = signer.signed.first(oids.SIGNING_TIME)
+            if stated and signer.names(self._template.certificate):
+                with suppress(ValueError):
+                    claimed.add(stated.time())
+        moment = self._recipe.clock().replace(microsecond=0)
+        while moment in claimed:
+            moment += timedelta(seconds=1)
+        return moment
 
     @property
     def _adding(self) -> Finisher:
@@ -258,7 +275,10 @@ class Signer:
                     "level-impossible", message, "use an extended level, such as E-BES"
                 )
             self._recipe.augmenter.check_addition(draft, None, template.certificates)
-            signer_info = self._signer_info(draft.content, draft.signed.encapsulated.type_der)
+            clock = partial(self._unclaimed_time, draft)
+            signer_info = self._signer_info(
+                draft.content, draft.signed.encapsulated.type_der, clock
+            )
             draft.signed = draft.signed.adding(
                 certificates=template.certificates, signers=[signer_info], digest=template.digest
             )
@@ -274,7 +294,7 @@ class Signer:
                 raise UsageError("several-signers", message, "choose one with --signer N")
             self._recipe.augmenter.check_addition(draft, parent, template.certificates)
             value = Content.of(Source(draft.signer(parent).signature))
-            signer_info = self._signer_info(value, None)
+            signer_info = self._signer_info(value, None, partial(self._unclaimed_time, draft))
             draft.signed = draft.signed.adding(certificates=template.certificates)
             draft.add(parent, attribute(oids.COUNTERSIGNATURE, signer_info))
         return _with_target(draft, signer_info)

@@ -78,7 +78,9 @@ def gather(
             material.add_certificates(stamp.token.signed.certificates)
     if content:
         content.hash(digest for facts in signers for digest in _content_digests(facts))
-    certificates = [*material.certificates, *(known or ())]
+    certificates = list(dict.fromkeys([*signed.certificates, *material.certificates])) + (
+        known or []
+    )
     for facts in everyone:
         facts.checked = integrity.check(facts.signer, facts.content, certificates)
         if facts.stamps:

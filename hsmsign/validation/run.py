@@ -65,11 +65,6 @@ class Run:
         self._untrusted = _Budget(UNTRUSTED_FETCHES, UNTRUSTED_SECONDS)
         self._checks = 0
 
-    @property
-    def signing(self) -> bool:
-        """Whether the caller said how fresh fetched answers must be, as a job that embeds does."""
-        return self._since is not None
-
     def take_stock(self) -> None:
         """Make what was added to `material` available to the checks."""
         self.pool.add(self.material.certificates)

@@ -75,6 +75,9 @@ def judge(
     if certificate:
         chain = _judge_path(run, certificate, best_time, stamped=proven_time is not None)
         outcome.include(chain.outcome)
+        if proven_time is None and run.policy.grace is not None:
+            message = "no trusted time-stamp proves a time from which the grace period could count"
+            outcome.warn("grace-not-applied", message, "ask for a time-stamped copy")
         _check_key_usage(certificate, outcome)
         _check_times(run, chain, stamps, best_time, outcome)
     # 5. The algorithms, as they stood at that time (5.2.8).
@@ -142,6 +145,12 @@ def _check_integrity(facts: Facts, outcome: Outcome) -> None:
     elif checked.signature_intact is False:
         message = "the signature does not verify: it, or what it signs, was changed"
         outcome.fail("SIG_CRYPTO_FAILURE", "signature-broken", message, _DO_NOT_RELY)
+    if checked.ambiguous:
+        message = (
+            "several certificates fit the signature, and it does not say which is the signer's"
+        )
+        hint = "ask for a CAdES signature, which names its certificate"
+        outcome.doubt("NO_SIGNING_CERTIFICATE_FOUND", "signer-ambiguous", message, hint)
     if checked.obstacle:
         hint = "ask for a signature with a common algorithm"
         outcome.doubt("CRYPTO_CONSTRAINTS_FAILURE", "unsupported-algorithm", checked.obstacle, hint)
@@ -190,15 +199,16 @@ def _check_times(
     after = max((report.time for report in trusted if report.kind == "content"), default=None)
     if after is None:
         return
-    revoked = outcome.sub_indication == "REVOKED_NO_POE" and chain.revoked_at
-    if revoked and after > revoked:
+    on_hold = any(problem.finding.code == "on-hold" for problem in chain.outcome.problems)
+    if chain.revoked_at and after > chain.revoked_at and not on_hold:
         message = f"it was signed after {readable(after)}, when its certificate was revoked"
         outcome.fail("REVOKED", "signed-too-late", message, _DO_NOT_RELY)
     elif after > certificate.not_after:
         message = f"it was signed after {readable(after)}, when its certificate had expired"
         outcome.fail("EXPIRED", "signed-too-late", message, _DO_NOT_RELY)
-    elif after > best_time + SKEW and best_time < run.at:
-        message = "the content's time-stamp is later than the signature's"
+    elif after > best_time + SKEW:
+        what = "signature's" if best_time < run.at else "time of validation"
+        message = f"the content's time-stamp is later than the {what}"
         outcome.doubt("TIMESTAMP_ORDER_FAILURE", "timestamp-order", message, _DO_NOT_RELY)
 
 

@@ -216,3 +216,45 @@ def test_untrusted_certificates_cannot_spend_the_fetches_that_revocation_needs(p
             refused += 1
     assert refused == 300 - UNTRUSTED_FETCHES.most
     assert run.fetcher("the signer's status") is run.policy.fetcher
+
+
+def test_a_second_certificate_for_the_same_key_leaves_an_unnamed_signer_in_doubt(pki):
+    key = pki.key()
+    attributes = forge.usual_attributes(key)
+    named = forge.signature(key, attributes=sorted(attributes.values()))
+    del attributes[oids.SIGNING_CERTIFICATE_V2]
+    unnamed = forge.signature(key, attributes=sorted(attributes.values()))
+    serial = key.certificate.serial_number
+    twin = pki.ca.issue(key.private_key.public_key(), "Test Director", serial=serial)
+    stranger = pki.key(serial=serial).certificate
+    assert verdict(pki, forge.with_data(unnamed, certificates=[stranger]))
+    assert verdict(pki, forge.with_data(named, certificates=[twin]))
+    report = verdict(pki, unnamed, chain=[twin])
+    assert report.sub_indication == "NO_SIGNING_CERTIFICATE_FOUND"
+    assert "Test Signer" in report.signer.subject
+
+
+@pytest.mark.parametrize(
+    ("revoked", "expected"), [(True, "REVOKED"), (False, "TIMESTAMP_ORDER_FAILURE")]
+)
+def test_an_earlier_validation_time_does_not_pass_what_was_provably_signed_later(
+    revoked, expected, pki
+):
+    key, claimed = pki.key(), pki.clock()
+    pki.clock.advance(days=1)
+    if revoked:
+        pki.revoke(key.certificate)
+    pki.clock.advance(days=1)
+    stamp = attribute(oids.CONTENT_TIME_STAMP, pki.tsa.stamp(DOCUMENT))
+    attributes = sorted([*forge.usual_attributes(key, at=claimed).values(), stamp])
+    report = verdict(pki, forge.signature(key, attributes=attributes), at=claimed)
+    assert report.sub_indication == expected
+
+
+def test_removing_the_time_stamp_does_not_silently_lift_the_grace_period(pki):
+    signed = forge.signature(pki.key())
+    assert "grace-not-applied" in codes(verdict(pki, signed, grace="1h"))
+    assert "grace-not-applied" not in codes(verdict(pki, signed))
+    assert "grace-not-applied" not in codes(
+        verdict(pki, forge.stamped(signed, pki.tsa), grace="1h")
+    )
