@@ -38,11 +38,13 @@ def read(path: StrPath, limit: Limit = SMALL_FILE_BYTES) -> bytes:
     try:
         with Path(path).open("rb") as file:
             status = os.fstat(file.fileno())
-            limit.check(status.st_size)
+            if status.st_size > limit.most:
+                raise limit.error(path)
             data = file.read(-1 if stat.S_ISREG(status.st_mode) else limit.most + 1)
     except OSError as cause:
         raise unreadable(path, cause) from cause
-    limit.check(len(data))
+    if len(data) > limit.most:
+        raise limit.error(path)
     return data
 
 
@@ -142,6 +144,9 @@ def _publish(temporary: Path, target: Path) -> None:
         if os.path.lexists(target):
             raise FileExistsError from None
         temporary.rename(target)
+    else:
+        with suppress(OSError):  # now, so that an interrupt here still meets the clean-up
+            temporary.unlink()
 
 
 def _sync_folder(folder: Path) -> None:

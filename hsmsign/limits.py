@@ -1,5 +1,8 @@
 """Every bound on what a file or a service can make us do. docs/limits.md lists them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 from hsmsign.errors import FileError
@@ -19,16 +22,36 @@ class Limit(NamedTuple):
         if amount > self.most:
             raise self.error()
 
-    def error(self) -> LimitError:
+    def spend(self, amount: int = 1) -> None:
+        """Add to the total of the file in hand. Outside `one_file`, nothing is counted."""
+        if (spent := _SPENT.get()) is not None:
+            total = spent[self] = spent.get(self, 0) + amount
+            self.check(total)
+
+    def error(self, file: object = None) -> LimitError:
         return LimitError(
             "limit-exceeded",
-            f"past the limit of {self.most:,} {self.what}",
+            f"{f'{file} is ' if file else ''}past the limit of {self.most:,} {self.what}",
             "ordinary input stays far below this limit; ask its sender for a sound copy",
         )
 
 
+_SPENT: ContextVar[dict[Limit, int] | None] = ContextVar("spent", default=None)
+
+
+@contextmanager
+def one_file() -> Iterator[None]:
+    """A fresh budget for work that a file's parts multiply, though each part is within bounds."""
+    token = _SPENT.set({})
+    try:
+        yield
+    finally:
+        _SPENT.reset(token)
+
+
 NESTING = Limit("levels of ASN.1 nesting", 100)
 ELEMENTS = Limit("elements in one ASN.1 structure", 200_000)
+ALL_ELEMENTS = Limit("ASN.1 elements in one file, apart from CRL entries", 2_000_000)
 WRAPPINGS = Limit("text encodings around one signature", 4)
 LAYERS = Limit("envelope layers", 16)
 SIGNERS = Limit("signers and countersigners in one envelope", 1_000)
@@ -36,11 +59,15 @@ COUNTERSIGNATURE_DEPTH = Limit("levels of countersignature", 32)
 CERTIFICATES = Limit("certificates in one envelope", 5_000)
 REVOCATION_VALUES = Limit("CRLs and OCSP answers in one envelope", 5_000)
 ATTRIBUTES = Limit("attribute values for one signer", 2_000)
+TIME_STAMPS = Limit("time-stamps on one signer or document", 500)
+NAME_BYTES = Limit("bytes in a distinguished name", 16_384)
 STRUCTURE_BYTES = Limit("bytes of signature, apart from its content", 200 * MIB)
 UNHASHED_BYTES = Limit("bytes of content signed by EdDSA or ML-DSA without attributes", 200 * MIB)
 KEY_BITS = Limit("bits in an RSA or DSA key", 16_384)
 PATH_LENGTH = Limit("certificates in one path", 16)
 PATH_CANDIDATES = Limit("issuer candidates tried for one certificate", 500)
+SIGNATURE_CHECKS = Limit("signature values checked for one file", 50_000)
+DECODED_BYTES = Limit("bytes of attribute values that inspect decodes in one file", 32 * MIB)
 FETCHES = Limit("fetches for one file", 200)
 FETCH_SECONDS = Limit("seconds after which one file starts no further fetch", 120)
 REVOCATION_CHECKS = Limit("checks of responders and CRL issuers for one file", 200_000)

@@ -1,9 +1,9 @@
 """Moments and durations: as people type them, and as we print them."""
 
 import re
+import unicodedata
 from collections.abc import Callable
-from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, timezone
 
 from hsmsign.errors import UsageError
 
@@ -26,7 +26,27 @@ _UNITS = {
     for name in names.split()
 }
 _AMOUNT = re.compile(r"(\d+(?:\.\d+)?)\s*([a-z]+)\s*")
-_NAMED_MONTH = ("%d %B %Y", "%d %b %Y", "%B %d, %Y", "%b %d, %Y", "%b %d %H:%M:%S %Y")
+_LONGEST = 100
+
+_MONTHS = "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST SEPTEMBER OCTOBER NOVEMBER DECEMBER"
+_MONTH_NUMBERS = {
+    name[:length]: number for number, name in enumerate(_MONTHS.split(), 1) for length in (3, 4, 9)
+}
+_YEAR, _DAY, _NAME = r"(?P<year>\d{4})", r"(?P<day>\d\d?)", r"(?P<month>[A-Z]+)\.?"
+_SECOND = r"(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?"
+_CLOCK = rf"(?P<hour>\d\d?):(?P<minute>\d\d)(?::{_SECOND})?(?: ?(?P<half>[AP])M)?"
+_DIGITS = rf"(?P<hour>\d\d)(?P<minute>\d\d)(?:{_SECOND})?"
+_OFFSET = r"(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?"
+_ZONE = rf"(?: ?Z| ?(?:UTC|GMT)?(?(hour){_OFFSET}|(?!))| ?UTC| ?GMT)?"
+_WEEKDAY = r"(?:(?:MON|TUES?|WED(?:NES)?|THU(?:RS)?|FRI|SAT(?:UR)?|SUN)(?:DAY)?,? )?"
+# datetime.fromisoformat is not used: it reads 12.30 as noon, and a bare offset as a time of day.
+_SPELLINGS = (
+    rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.]{_DAY}(?:[T_ ]{_CLOCK})?{_ZONE}",
+    rf"{_YEAR}-?(?P<month>\d\d)-?(?P<day>\d\d)(?:[T_ ]?{_DIGITS})?{_ZONE}",
+    rf"{_WEEKDAY}{_DAY}[ -]{_NAME}[ -]{_YEAR}(?:,? {_CLOCK})?{_ZONE}",
+    rf"{_WEEKDAY}{_NAME} {_DAY},? {_YEAR}(?:,? {_CLOCK})?{_ZONE}",
+    rf"{_WEEKDAY}{_NAME} {_DAY} {_CLOCK}(?: UTC| GMT)? {_YEAR}{_ZONE}",  # openssl and date
+)
 
 
 def now() -> datetime:
@@ -51,6 +71,8 @@ def parse_time(value: str | datetime) -> datetime:
     except (ValueError, OverflowError):
         ambiguous = re.match(r"\s*\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}", str(value))
         problem = "is ambiguous: day and month could be swapped" if ambiguous else "is not a time"
+        if not ambiguous and re.search(r"\d:\d\d (?![AP]M|UTC|GMT)[A-Z]{2,5}\b", str(value)):
+            problem = "has an ambiguous zone name, where an offset such as +01:00 belongs"
         raise UsageError(
             "bad-time", f"{value!r} {problem}", "write the year first: 2026-01-31T12:00:00Z"
         ) from None
@@ -59,29 +81,34 @@ def parse_time(value: str | datetime) -> datetime:
     return moment
 
 
+def _plain(text: str) -> str:
+    """Without the wide digits, odd spaces and long dashes that come with pasted text."""
+    return " ".join(
+        re.sub("[\u2010-\u2014\u2212]", "-", unicodedata.normalize("NFKC", text)).split()
+    )
+
+
 def _spelled(text: str) -> datetime:
-    text = " ".join(text.upper().split())
+    text = _plain(text).upper()
     if text == "NOW":
         return now()
-    text = re.sub(r" ?(UTC|GMT|Z)$", "Z", text)
-    with suppress(ValueError):
-        return _year_first(text)
-    for layout in _NAMED_MONTH:
-        for clock in ("", " %H:%M", " %H:%M:%S"):
-            with suppress(ValueError, re.error):
-                return datetime.strptime(text.removesuffix("Z") + "Z", f"{layout}{clock}%z")
-    raise ValueError(text)
-
-
-def _year_first(text: str) -> datetime:
-    if date := re.match(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?!\d)", text):
-        text = f"{date[1]}-{date[2]:0>2}-{date[3]:0>2}{text[date.end() :]}"
-    elif re.fullmatch(r"\d{14}Z?", text):
-        text = f"{text[:8]}T{text[8:]}"
-    # fromisoformat takes any character as the separator, and would read an offset as a time.
-    if not re.fullmatch(r"(\d{4}-\d\d-\d\d|\d{8})([T ]\d.*|Z)?", text):
+    match = next(filter(None, (re.fullmatch(spelling, text) for spelling in _SPELLINGS)), None)
+    if match is None:
         raise ValueError(text)
-    return datetime.fromisoformat(re.sub(r" (?=[+-])", "", text.removesuffix("Z")))
+    said = match.groupdict("")
+    year, day, hour, minute, second, hours, minutes = (
+        int(said[name] or 0)
+        for name in ("year", "day", "hour", "minute", "second", "hours", "minutes")
+    )
+    if half := said.get("half"):
+        if not 1 <= hour <= 12:
+            raise ValueError(text)
+        hour = hour % 12 + 12 * (half == "P")
+    month = _MONTH_NUMBERS.get(said["month"]) or int(said["month"])
+    microsecond = int(said["fraction"][:6].ljust(6, "0"))
+    offset = timedelta(hours=hours, minutes=minutes)
+    zone = timezone(-offset if said["sign"] == "-" else offset)
+    return datetime(year, month, day, hour, minute, second, microsecond, zone)
 
 
 def parse_duration(value: str | timedelta) -> timedelta:
@@ -89,7 +116,11 @@ def parse_duration(value: str | timedelta) -> timedelta:
     if isinstance(value, timedelta):
         seconds = value.total_seconds()
     else:
-        text = value.strip().lower()
+        text = _plain(value)
+        if re.search(r"\d ?M(?![A-Za-z])", text) and not text.upper().startswith("P"):
+            message = f"{value!r} is ambiguous: M could be minutes or months"
+            raise UsageError("bad-duration", message, "write min or mo")
+        text = text.lower() if len(text) <= _LONGEST else ""
         if text.startswith("p"):
             date, _, clock = text[1:].partition("t")
             text = date.replace("m", "mo") + clock

@@ -98,8 +98,10 @@ class _Reader:
             line = data.count(b"\n", 0, cause.start) + 1
             message = f"{self._path}, line {line}: the text is neither UTF-8 nor UTF-16"
             raise UsageError("bad-config", message, "save the file as UTF-8") from None
-        except (tomllib.TOMLDecodeError, RecursionError) as cause:
+        except (ValueError, RecursionError) as cause:
             hint = "text needs straight quotes; put a Windows path in single ones: 'C:\\folder'"
+            if "\xa0" in text.decode(data):
+                hint = "the file has a no-break space, as pasted text often does: retype the line"
             raise UsageError("bad-config", f"{self._path}: {cause}", hint) from None
 
     def _table(self, name: str, value: Any) -> Settings:
@@ -113,6 +115,8 @@ class _Reader:
             key, place = written.lower().replace("_", "-"), f"{table}.{written}".lstrip(".")
             if key not in kinds:
                 raise self._wrong(place, "is not a setting", _suggestion(key, kinds))
+            if key in settings:
+                raise self._wrong(place, f"sets {key} a second time", "remove one of the two")
             settings[key] = self._value(place, kinds[key], value)
         return settings
 
@@ -125,10 +129,16 @@ class _Reader:
             raise self._wrong(place, f"must be {kind}", "text and paths go in quotes")
         if isinstance(value, dict):
             return {name: self._value(f"{place}.{name}", "text", v) for name, v in value.items()}
-        # A path means the same from whichever folder the command is run.
-        if kind == "a path":
-            return str(self._path.absolute().parent / os.path.expanduser(str(value)))  # noqa: PTH111
-        return value
+        return self._located(place, str(value)) if kind == "a path" else value
+
+    def _located(self, place: str, path: str) -> str:
+        """A path means the same from whichever folder the command is run."""
+        if not path.strip():
+            raise self._wrong(place, "is empty", "name a file, or remove the line")
+        if re.search(r"[\x00-\x1f]", path):  # "C:\new\trust" is sound TOML
+            hint = "put a Windows path in single quotes: 'C:\\folder'"
+            raise self._wrong(place, "has a control character in its path", hint)
+        return str(self._path.absolute().parent / os.path.expanduser(path))  # noqa: PTH111
 
     def _check_end(self, name: str, end: Any) -> None:
         from hsmsign.crypto.lifetimes import Lifetimes

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
 
 from hsmsign.asn1 import der, oids, tlv
 from hsmsign.cms import integrity
+from hsmsign.cms.census import HARMLESS, Census, CountingCursor
 from hsmsign.cms.content import Content
 from hsmsign.cms.cursor import Cursor
 from hsmsign.cms.signed_data import SignedData
@@ -53,6 +54,7 @@ class Envelope:
     stored: Source
     """The binary form, and whatever trails it from `end` on."""
     end: int
+    census: Census = field(default_factory=Census, compare=False, repr=False)
 
     @property
     def is_time_stamp(self) -> bool:
@@ -96,7 +98,7 @@ class Envelope:
         return chunks
 
 
-def open_envelope(source: Source) -> Envelope:
+def open_envelope(source: Source, census: Census | None = None) -> Envelope:
     """Raises FileError, saying what the file looks like, when it holds no signature."""
     stored, wrappings = source, []
     try:
@@ -108,7 +110,7 @@ def open_envelope(source: Source) -> Envelope:
             WRAPPINGS.check(len(wrappings))
             stored = wrapping.inside()
         if kind is not None:
-            return _read(kind, stored, tuple(wrappings))
+            return _read(kind, stored, tuple(wrappings), census or Census())
     except ValueError as cause:
         if kind is not None or not wrappings or wrappings[-1].kind != "base64":
             raise _damaged(source.name, cause) from None
@@ -129,7 +131,8 @@ def layers(envelope: Envelope) -> Iterator[Envelope]:
         content = envelope.content
         if content is None or not _holds_envelope(content):
             return
-        inner = open_envelope(content.source or envelope.stored.derive(content.chunks()))
+        source = content.source or envelope.stored.derive(content.chunks())
+        inner = open_envelope(source, envelope.census)
         if _is_document(inner):
             return
         envelope = inner
@@ -150,8 +153,9 @@ def binary_kind(head: bytes) -> str | None:
     return None
 
 
-def _read(kind: str, stored: Source, wrappings: tuple[Wrapping, ...]) -> Envelope:
-    cursor = Cursor(stored)
+def _read(kind: str, stored: Source, wrappings: tuple[Wrapping, ...], census: Census) -> Envelope:
+    large = stored.size > HARMLESS
+    cursor = CountingCursor(stored, census) if large else Cursor(stored)
     body: SignedData | TimeStampedData
     if kind == "time-stamped-data":
         body = TimeStampedData.read(cursor)
@@ -162,7 +166,9 @@ def _read(kind: str, stored: Source, wrappings: tuple[Wrapping, ...]) -> Envelop
         cursor.leave()
     else:
         body = SignedData.read(cursor)
-    return Envelope(body, wrappings, stored, cursor.position)
+    if large and isinstance(body, SignedData):
+        census.add_signers(body.signers)
+    return Envelope(body, wrappings, stored, cursor.position, census)
 
 
 def _holds_envelope(content: Content) -> bool:

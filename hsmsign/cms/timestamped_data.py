@@ -6,7 +6,7 @@ from hsmsign.asn1 import tlv
 from hsmsign.cms.content import Content
 from hsmsign.cms.cursor import Cursor
 from hsmsign.cms.timestamp import TimeStampToken
-from hsmsign.limits import ATTRIBUTES
+from hsmsign.limits import TIME_STAMPS
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class TimeStampedData:
         for _ in range(3):
             cursor.leave()
         elements = evidence.children(at_least=1)
-        ATTRIBUTES.check(len(elements))
+        TIME_STAMPS.check(len(elements))
         links = []
         for element in elements:
             token, *crl = element.fields(1)

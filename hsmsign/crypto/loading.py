@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -13,7 +14,7 @@ from hsmsign import files, text
 from hsmsign.asn1 import tlv
 from hsmsign.crypto.x509 import Cert, Certificate, parse_certificate
 from hsmsign.errors import FileError, UsageError
-from hsmsign.limits import SMALL_FILE_BYTES, Limit
+from hsmsign.limits import ELEMENTS, SMALL_FILE_BYTES, Limit
 
 if TYPE_CHECKING:
     from cryptography import x509
@@ -23,7 +24,10 @@ Certificates: TypeAlias = "CertificateLike | Iterable[CertificateLike]"
 
 T = TypeVar("T")
 
-_ARMOUR = re.compile(r"-+ ?BEGIN ([^-\n]*?) ?-+([^-]*)-+ ?END", re.IGNORECASE)
+# Nothing here can backtrack, so that a file of dashes takes no longer than any other.
+_ARMOUR = re.compile(rb"- ?BEGIN ([^-\n]{0,80}+)-++([^-]*+)-++ ?END", re.IGNORECASE)
+_LONG_DASHES = ("\u2013".encode(), "\u2014".encode())
+_NOT_BASE64 = re.sub(rb"[A-Za-z0-9+/]", b"", bytes(range(256)))
 _SIGNED_DATA = "1.2.840.113549.1.7.2"
 
 
@@ -48,12 +52,17 @@ def load(sources: Any, parse: Callable[[bytes], T], what: str, limit: Limit) -> 
         if isinstance(source, str) and "-----BEGIN" in source:
             source = source.encode()
         if isinstance(source, str | os.PathLike):
-            origin, items = os.fspath(source), _from_path(Path(source), parse, limit)
+            if not (origin := os.fspath(source)):
+                # An unset shell variable would otherwise make the current folder the anchors.
+                message = f"the path of a {what} is empty"
+                raise UsageError("bad-argument", message, "name a file or a folder")
+            items = _from_path(Path(source), parse, limit)
         else:
             origin, items = "the given data", parse_all(_encoded(source, what), parse)
         if not items:
+            code = "no-" + what.lower().replace(" ", "-")
             hint = f"give a {what} in PEM or DER form, or a folder that holds one"
-            raise FileError(f"no-{what.lower()}", f"{origin} holds no readable {what}", hint)
+            raise FileError(code, f"{origin} holds no readable {what}", hint)
         found += items
     return list(dict.fromkeys(found))
 
@@ -62,7 +71,8 @@ def parse_all(data: bytes, parse: Callable[[bytes], T]) -> list[T]:
     """What `parse` accepts in DER, PEM, bare base64 or a PKCS#7 bundle."""
     for encodings in (_elements(data), _decoded_text(data)):
         found = []
-        for encoded in encodings:
+        for count, encoded in enumerate(encodings, 1):
+            ELEMENTS.check(count)
             with suppress(ValueError):
                 found.append(parse(encoded))
         if found:
@@ -113,16 +123,30 @@ def _from_path(path: Path, parse: Callable[[bytes], T], limit: Limit) -> list[T]
 
 
 def _decoded_text(data: bytes) -> Iterator[bytes]:
-    content = text.decode(data, "replace")
-    for label, block in _ARMOUR.findall(content) or [("", content)]:
-        with suppress(binascii.Error, ValueError):
-            # Quoting in mail, and a line end spelled out in JSON, are not part of the data.
-            letters = re.sub(r"\\[rn]|[\s>=\"\ufeff]", "", block)
-            elements = _elements(base64.b64decode(letters + "=" * (-len(letters) % 4)))
-            if "TRUSTED" not in label.upper():
-                yield from elements
-            elif first := next(elements, None):  # OpenSSL's own trust settings follow
-                yield first
+    if not text.encoding_of(data).startswith("utf-8"):
+        data = text.decode(data, "replace").encode()
+    for dash in _LONG_DASHES:  # a word processor's
+        data = data.replace(dash, b"-")
+    armoured = False
+    for block in _ARMOUR.finditer(data):
+        armoured = True
+        # OpenSSL's own trust settings follow a TRUSTED CERTIFICATE.
+        most = 1 if b"TRUSTED" in block[1].upper() else None
+        yield from islice(_elements(_from_base64(block[2])), most)
+    if not armoured:
+        yield from _elements(_from_base64(data))
+
+
+def _from_base64(letters: bytes) -> bytes:
+    """Quoting in mail, and a line end spelled out in JSON, are not part of the data."""
+    for spelled in (rb"\r", rb"\n"):
+        letters = letters.replace(spelled, b"")
+    letters = letters.translate(None, _NOT_BASE64)
+    letters += b"=="
+    try:
+        return binascii.a2b_base64(letters)
+    except binascii.Error:
+        return b""
 
 
 def _elements(data: bytes) -> Iterator[bytes]:

@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 from hsmsign.asn1 import tlv
+from hsmsign.asn1.memo import remembered
+from hsmsign.limits import NAME_BYTES
 
 DIRECTORY_NAME = 0xA4
 URI = 0x86
@@ -38,6 +40,7 @@ class Name:
     """Equal names differ at most in string type, letter case and spaces."""
 
     def __init__(self, encoded: bytes) -> None:
+        NAME_BYTES.check(len(encoded))
         self.der = encoded
         self._parts = [
             [_attribute(attribute) for attribute in part.children(tlv.SET)]
@@ -79,7 +82,7 @@ GeneralName = Name | tuple[int, bytes]
 """A directory name, or the tag and value of any other kind."""
 
 
-@lru_cache(maxsize=1024)
+@remembered(entries=1024, longest=2048)
 def name(encoded: bytes) -> Name:
     return Name(encoded)
 

@@ -2,7 +2,9 @@
 
 import base64
 import json
-from contextlib import ExitStack
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any, Self
@@ -14,7 +16,7 @@ from hsmsign.cades.attributes import name_of
 from hsmsign.cms import integrity
 from hsmsign.cms.content import Content
 from hsmsign.cms.inputs import path_of
-from hsmsign.cms.signer_info import SignerInfo
+from hsmsign.cms.signer_info import Attribute, SignerInfo
 from hsmsign.cms.source import Input, open_source
 from hsmsign.cms.wrappers import check_format
 from hsmsign.crypto import algorithms, digests
@@ -99,35 +101,47 @@ class Prepared:
     @classmethod
     def load(cls, state: bytes | files.StrPath) -> Self:
         name = "the state" if isinstance(state, bytes) else state
+        data = state if isinstance(state, bytes) else files.read(state)
         try:
-            stored = json.loads(
-                text.decode(state if isinstance(state, bytes) else files.read(state))
-            )
-            if stored["format"] != FORMAT:
-                raise ValueError
+            stored = _fields(data)
             if stored["version"] != VERSION:
                 message = f"{name} has version {stored['version']}, and we read version {VERSION}"
-                raise FileError("state-version", text.printable(message[:300]), "upgrade hsmsign")
+                raise FileError("state-version", message, "upgrade hsmsign")
             return cls._from_version_1(stored)
-        except (ValueError, LookupError, TypeError, RecursionError, UsageError, TokenError):
+        except ValueError as cause:
+            message = text.printable(f"{name} is not a sound prepared state: {cause}")
             hint = "give the file that hsmsign prepare wrote, unchanged"
-            raise FileError("bad-state", f"{name} is not a sound prepared state", hint) from None
+            raise FileError("bad-state", message, hint) from None
 
     @classmethod
     def _from_version_1(cls, stored: dict[str, Any]) -> Self:
-        leaf, *chain = (parse_certificate(_bytes(each)) for each in stored["certificates"])
-        digest = digests.BY_NAME[stored["digest"]]
-        named = digest.name if digest.for_signing else None
-        chosen = choose(leaf, named, stored["scheme"] == "rsa-pss")
-        assembly = Assembly(leaf, chain, *chosen, [_bytes(each) for each in stored["unsigned"]])
-        document, size, detached = stored["document"], stored["size"], stored["detached"]
-        labels = isinstance(document, str | None) and isinstance(size, int | None)
-        if not labels or not isinstance(detached, bool) or "\0" in (document or ""):
-            raise ValueError
-        signature = None if stored["signature"] is None else _bytes(stored["signature"])
-        choices = levels.named(stored["level"]).name, detached, check_format(stored["output"])
-        prepared = cls(document, size, *choices, _bytes(stored["to_sign"]), signature, assembly)
-        prepared._check_attributes()
+        def read(key: str, kind: Any, convert: Callable[[Any], Any] = lambda value: value) -> Any:
+            with _blaming(key):
+                if not isinstance(value := stored[key], kind):
+                    raise TypeError
+                return None if value is None else convert(value)
+
+        with _blaming("certificates"):
+            leaf, *chain = (parse_certificate(_bytes(each)) for each in stored["certificates"])
+        digest = read("digest", str, digests.BY_NAME.__getitem__)
+        named, pss = digest.name if digest.for_signing else None, read("scheme", str) == "rsa-pss"
+        unsigned = read("unsigned", list, lambda values: [*map(_attribute, values)])
+        with _blaming("scheme"):
+            assembly = Assembly(leaf, chain, *choose(leaf, named, pss), unsigned)
+            if assembly.algorithm.scheme != stored["scheme"]:
+                raise ValueError
+        prepared = cls(
+            read("document", str | None, _path),
+            read("size", int | None),
+            read("level", str, levels.named).name,
+            read("detached", bool),
+            read("output", str, check_format),
+            read("to_sign", str, _bytes),
+            read("signature", str | None, _bytes),
+            assembly,
+        )
+        with _blaming("to_sign"):
+            prepared._check_attributes()
         return prepared
 
     def dump(self) -> bytes:
@@ -263,6 +277,40 @@ class Prepared:
             and len(self._digest) == self._assembly.digest.size
         ):
             raise ValueError
+
+
+def _fields(data: bytes) -> dict[str, Any]:
+    try:
+        stored = json.loads(text.decode(data))
+    except json.JSONDecodeError as cause:
+        raise ValueError(f"it is not JSON, at line {cause.lineno}") from None
+    except (ValueError, RecursionError):
+        raise ValueError("it is not JSON in UTF-8 or UTF-16") from None
+    with _blaming("format"):
+        if stored["format"] != FORMAT:
+            raise ValueError
+    with _blaming("version"):
+        if stored["version"] not in range(1000):
+            raise ValueError
+    return dict(stored)
+
+
+@contextmanager
+def _blaming(key: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, LookupError, TypeError, UsageError, TokenError):
+        raise ValueError(f'its "{key}" is missing or wrong') from None
+
+
+def _path(name: str) -> str:
+    if not name or b"\0" in os.fsencode(name):
+        raise ValueError
+    return name
+
+
+def _attribute(letters: str) -> bytes:
+    return Attribute(tlv.parse(_bytes(letters))).node.raw
 
 
 def _same_key(certificate: CertificateLike, other: Cert) -> bool:

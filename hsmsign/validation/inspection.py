@@ -1,7 +1,8 @@
 """The structure of a file as plain data. It judges nothing, and needs no trust or network."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from hsmsign import times
@@ -18,15 +19,17 @@ from hsmsign.cms.timestamp import TimeStampToken
 from hsmsign.cms.timestamped_data import TimeStampedData
 from hsmsign.crypto.x509 import parse_certificate
 from hsmsign.errors import FileError
-from hsmsign.limits import COUNTERSIGNATURE_DEPTH
+from hsmsign.limits import COUNTERSIGNATURE_DEPTH, DECODED_BYTES, MIB, one_file
 from hsmsign.pki.crl import Crl
 from hsmsign.validation.report import SCHEMA, Json
+
+_LONGEST_VALUE = MIB
 
 
 def inspect(signature: Input) -> Json:
     """Every layer, signer and attribute of a signature or time-stamp, decoded."""
     found: list[Json] = []
-    with open_source(signature) as source:
+    with one_file(), open_source(signature) as source:
         outermost = open_envelope(source)
         try:
             for envelope in layers(outermost):
@@ -49,7 +52,7 @@ def _envelope(envelope: Envelope) -> Json:
     if isinstance(body, TimeStampedData):
         return shown | {
             "type": "time-stamped-data",
-            "metadata": by_tags(body.metadata) if body.metadata else None,
+            "metadata": _shown(body.metadata) if body.metadata else None,
             "timestamps": [_token(link.token, 0) for link in body.links],
         }
     if envelope.is_time_stamp:
@@ -60,7 +63,7 @@ def _envelope(envelope: Envelope) -> Json:
 
 def _signed_data(signed: SignedData, depth: int) -> Json:
     return {
-        "version": by_tags(signed.version),
+        "version": _shown(signed.version),
         "content_type": oid_name(signed.encapsulated.type),
         "digest_algorithms": [_first(node) for node in signed.digest_algorithms.children()],
         "certificates": [_certificate(choice) for choice in signed.certificate_choices],
@@ -71,7 +74,7 @@ def _signed_data(signed: SignedData, depth: int) -> Json:
 
 def _signer(signer: SignerInfo, depth: int) -> Json:
     COUNTERSIGNATURE_DEPTH.check(depth - 1)
-    identifier: Json = {"key_id": signer.sid.value.hex()}
+    identifier: Json = {"key_id": _shown(signer.sid, lambda sid: sid.value.hex())}
     if signer.issuer is not None:
         identifier = {"issuer": str(signer.issuer), "serial": f"{signer.serial:x}"}
     algorithm = _first(signer.signature_identifier)
@@ -81,7 +84,7 @@ def _signer(signer: SignerInfo, depth: int) -> Json:
         **identifier,
         "digest_algorithm": _first(signer.digest_identifier),
         "signature_algorithm": algorithm,
-        "signature": signer.signature.hex(),
+        "signature": signer.signature[:_LONGEST_VALUE].hex(),
         "signed_attributes": [_attribute(entry, depth) for entry in signer.signed.all],
         "unsigned_attributes": [_attribute(entry, depth) for entry in signer.unsigned.all],
     }
@@ -113,13 +116,21 @@ def _value(oid: str, value: tlv.Node, depth: int) -> Any:
             chains = value.fields(3)[-1].fields()
             stamps = ([stamp.fields(1)[-1] for stamp in chain.fields()] for chain in chains)
             return {"chains": [[_token(read_token(t), depth) for t in each] for each in stamps]}
-    return decoded(oid, value)
+    return _shown(value, partial(decoded, oid))
+
+
+def _shown(value: tlv.Node, decode: Callable[[tlv.Node], Any] = by_tags) -> Any:
+    """Decoded, a value takes many times its size."""
+    if (size := value.end - value.start) > _LONGEST_VALUE:
+        return {"too_long": f"{size} bytes"}
+    DECODED_BYTES.spend(size)
+    return decode(value)
 
 
 def _long_term_validation(value: tlv.Node, depth: int) -> Json:
     certificates, choices = material.long_term_extras(value)
     shown = {
-        "date": by_tags(value.fields(1)[0]),
+        "date": _shown(value.fields(1)[0]),
         "certificates": [_certificate(each) for each in certificates],
         "revocation": _revocations(map(_unlabelled, choices)),
     }
@@ -183,4 +194,4 @@ def _first(identifier: tlv.Node) -> Any:
     try:
         return oid_name(identifier.inner().oid())
     except ValueError:
-        return by_tags(identifier)
+        return _shown(identifier)
