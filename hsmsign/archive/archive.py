@@ -14,16 +14,16 @@ from hsmsign.archive import folder, in_place, records
 from hsmsign.archive.examiner import Examiner
 from hsmsign.archive.in_place import InPlacePlan
 from hsmsign.archive.records import RecordPlan
+from hsmsign.archive.renewer import Renewer
 from hsmsign.archive.report import ArchiveEntry, ArchiveReport
 from hsmsign.archive.spool import Spool
-from hsmsign.archive.stamper import Stamper
 from hsmsign.archive.survey import Survey
 from hsmsign.archive.writer import Writer
 from hsmsign.cades.hash_tree import HashTree, node
 from hsmsign.crypto import digests
 from hsmsign.crypto.digests import Digest
 from hsmsign.errors import Error, FileError, UsageError
-from hsmsign.signing.augmenter import Services
+from hsmsign.signing.stamper import Services
 from hsmsign.validation.validator import Validator
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ class Archive:
         return self._change("seal", dry_run)
 
     def _change(self, job: str, dry_run: bool) -> ArchiveReport:
-        run, stamper = _Pass(self, writing=True), Stamper(self._tsa, self._validator, self._digest)
+        run, renewer = _Pass(self, writing=True), Renewer(self._validator, self._tsa, self._digest)
         policy = run.examiner.policy
         if self._digest:
             ends = policy.lifetimes.of_digest(self._digest.name)
@@ -84,15 +84,17 @@ class Archive:
                 message = f"{self._digest.name} is not trusted after {ends:%Y-%m-%d}"
                 raise UsageError("bad-digest", message, "leave out --digest")
         if not dry_run:
-            stamper.require_service()
+            renewer.stamper.require_service()
         with nullcontext() if dry_run else folder.locked(run.root):
             run.survey(job, folder.walk(run.root, tidy=not dry_run), self._digest)
             if dry_run:
                 run.estimate()
             else:
-                run.write_records(job, stamper)
-                run.renew_in_place(stamper)
-                run.report.time_stamps = stamper.used
+                run.write_records(job, renewer)
+                run.renew_in_place(renewer)
+                run.report.time_stamps = renewer.stamper.used
+                if self._executor:  # one of its workers may have been killed
+                    folder.sweep(run.root)
         return run.report
 
 
@@ -142,13 +144,13 @@ class _Pass:
             self._tell(signature.entry)
             self.report.time_stamps += signature.time_stamps
 
-    def write_records(self, job: str, stamper: Stamper) -> None:
+    def write_records(self, job: str, renewer: Renewer) -> None:
         digest = self._agree_on_digest(job)
         if digest is None:
             return
         tree = HashTree(digest, (node(digest, each.group) for each in self._records))
         try:
-            token = stamper.token(digest, tree.root)
+            token = renewer.stamper.token(digest, tree.root)
         except Error as error:
             for planned in self._records:
                 self._tell(planned.entry, error)
@@ -164,10 +166,10 @@ class _Pass:
                     planned.entry, results if isinstance(results, Error) else results[at]
                 )
 
-    def renew_in_place(self, stamper: Stamper) -> None:
+    def renew_in_place(self, renewer: Renewer) -> None:
         """Here, not in the workers: each file waits for time-stamps, whose rate is kept here."""
         examiner, jobs = self.examiner.afresh(), self._archive._jobs
-        for planned, result in in_place.renew(examiner, stamper, self._in_place, jobs):
+        for planned, result in in_place.renew(examiner, renewer, self._in_place, jobs):
             self._conclude(planned.entry, result)
 
     def _agree_on_digest(self, job: str) -> Digest | None:

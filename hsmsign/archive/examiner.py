@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from hsmsign.archive import folder
+from hsmsign.archive.renewer import Renewer
 from hsmsign.archive.report import ArchiveEntry
 from hsmsign.cades.evidence_record import EvidenceRecord
 from hsmsign.cms.content import Content
 from hsmsign.cms.envelope import Envelope, open_envelope
-from hsmsign.cms.inputs import document_beside
+from hsmsign.cms.inputs import document_beside, given_content
 from hsmsign.cms.source import Source, open_source
 from hsmsign.errors import FileError, RefusedError
 from hsmsign.pki.fetcher import REUSE_SECONDS
@@ -34,7 +35,7 @@ _SHARED_SECONDS = 5
 
 @dataclass(frozen=True)
 class Pair:
-    """A signature file that is open, with its document if it is detached."""
+    """A signature file that is open, with the document that lies beside it."""
 
     path: str
     source: Source
@@ -93,17 +94,23 @@ class Examiner:
         # No grace period can have passed since a time-stamp that was only just made.
         return replace(policy, at=None, revocation="require", grace=None)
 
+    @cached_property
+    def renewer(self) -> Renewer:
+        """One that has no time-stamp service, for planning."""
+        return Renewer(self.validator)
+
     @contextmanager
     def opened(self, path: str, stored_at: Path | None = None) -> Iterator[Pair]:
         """`stored_at` holds a new version of the signature at `path`."""
         with ExitStack() as stack:
             source = stack.enter_context(open_source(stored_at or path))
             envelope, document = open_envelope(source), None
-            if envelope.signature.signers and envelope.content is None:
+            if envelope.signature.signers:
                 beside = document_beside(path)
-                if beside and folder.leads_outside(self.root, beside):
+                if not (beside and folder.leads_outside(self.root, beside)):
+                    document = given_content(stack, envelope, path, None)
+                elif envelope.content is None or not path.lower().endswith(".p7m"):
                     raise link_not_followed(beside)
-                document = Content.of(stack.enter_context(open_source(beside))) if beside else None
             yield Pair(path, source, envelope, document)
 
     def see(

@@ -4,6 +4,7 @@ import logging
 import os
 import stat
 import sys
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -41,6 +42,10 @@ def walk(root: str, *, tidy: bool = False) -> Iterator[str | tuple[str, FileErro
                         yield entry.path
         except OSError as cause:
             yield folder, files.unreadable(folder, cause)
+
+
+def sweep(root: str) -> None:
+    deque(walk(root, tidy=True), maxlen=0)
 
 
 def leads_outside(root: str, path: files.StrPath) -> bool:
@@ -94,7 +99,7 @@ def beside(path: str, chunks: Iterable[bytes], like: str) -> Iterator[Path]:
 
 def flush(path: Path) -> None:
     try:
-        with path.open("ab") as file:
+        with path.open("r+b") as file:  # if another run has swept it away, it must stay gone
             os.fsync(file.fileno())
     except OSError as cause:
         raise files.unwritable(path, cause) from cause
@@ -105,6 +110,17 @@ def put_in_place(written: Path, path: str) -> None:
         written.replace(path)
     except OSError as cause:
         raise files.unwritable(path, cause) from cause
+
+
+def flush_names(paths: Iterable[str]) -> None:
+    """Make renames last through a power cut."""
+    for folder in {Path(path).parent for path in paths}:
+        with suppress(OSError):  # Windows can't open a folder
+            descriptor = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
 
 
 @contextmanager

@@ -8,13 +8,13 @@ from pathlib import Path
 
 from hsmsign.archive import folder
 from hsmsign.archive.examiner import Examiner, Pair, Seen
+from hsmsign.archive.renewer import Renewer
 from hsmsign.archive.report import ArchiveEntry
-from hsmsign.archive.stamper import Stamper
 from hsmsign.cms.envelope import open_envelope
 from hsmsign.cms.source import open_source
 from hsmsign.errors import Error, FileError, RefusedError
 from hsmsign.signing import batch, embedding, refusals
-from hsmsign.signing.draft import Draft
+from hsmsign.signing.draft import Draft, select
 from hsmsign.signing.jobs import open_draft
 from hsmsign.validation.file import SUFFIXES
 
@@ -31,20 +31,21 @@ def plan(examiner: Examiner, pair: Pair, seen: Seen, known: folder.Fingerprint) 
     folder.check_writable(pair.path)
     refusals.check_unsealed(pair.envelope.signature)
     _check_no_ones_document(examiner.root, pair.path)
-    stamper, signers = Stamper((), examiner.validator, None), seen.examined.signers
+    renewer, signers = examiner.renewer, seen.examined.signers
     outermost = [signer for signer in signers if signer.report.layer == 0]
     entry = replace(seen.entry, method="archive-time-stamp")
-    return InPlacePlan(entry, known, sum(map(stamper.cost, outermost)), outermost != signers)
+    return InPlacePlan(entry, known, sum(map(renewer.cost, outermost)), outermost != signers)
 
 
 def renew(
-    examiner: Examiner, stamper: Stamper, plans: Iterable[InPlacePlan], jobs: int
+    examiner: Examiner, renewer: Renewer, plans: Iterable[InPlacePlan], jobs: int
 ) -> Iterator[tuple[InPlacePlan, ArchiveEntry | Error]]:
     def begin(planned: InPlacePlan) -> Draft:
         _check_untouched(planned)
         draft = open_draft(planned.entry.file, None)
         try:
-            stamper.stamp(draft)
+            draft.targets = select(draft.signed, None)
+            renewer.stamp(draft)
         except BaseException:
             draft.close()
             raise
@@ -59,7 +60,7 @@ def renew(
                 with examiner.opened(path) as pair:
                     seen = examiner.see(pair, None)
                 embedding.embed(draft, draft.keys[0], seen.run.material, seen.needed())
-            stamper.complete(draft, since)
+            renewer.complete(draft, since)
             with folder.beside(path, draft.render(draft.signed), path) as written:
                 with examiner.opened(path, written) as pair:
                     entry = examiner.afresh().check_result(pair, None)
@@ -67,6 +68,7 @@ def renew(
                 draft.close()  # Windows can't replace a file that is open
                 _check_untouched(planned)
                 folder.put_in_place(written, path)
+        folder.flush_names([path])
         entry = replace(entry, warnings=tuple(dict.fromkeys(draft.warnings)))
         return entry._after("renewed", planned.entry.method)
 

@@ -6,10 +6,10 @@ from datetime import UTC, datetime
 from hsmsign.archive import folder
 from hsmsign.archive.examiner import Examiner, Pair, Seen
 from hsmsign.archive.report import ArchiveEntry
-from hsmsign.archive.stamper import Stamper
-from hsmsign.asn1 import der, tlv
+from hsmsign.asn1 import der
 from hsmsign.cades.material import revocation_choice
 from hsmsign.cms.content import Content
+from hsmsign.cms.envelope import layers
 from hsmsign.cms.signed_data import SignedData
 from hsmsign.crypto import digests
 from hsmsign.crypto.digests import Digest
@@ -35,7 +35,8 @@ def plan(examiner: Examiner, pair: Pair, seen: Seen, asked: Digest | None) -> Re
     stored = seen.seal.stored if seen.entry.has_record else None
     if stored is None:
         digest = asked or _successor(examiner, digests.SHA256)
-        group = _hashes(digest, [Content.of(pair.source), *filter(None, [pair.document])])
+        detached = [pair.document] if pair.document and not _holds_document(pair) else []
+        group = _hashes(digest, [Content.of(pair.source), *detached])
         return RecordPlan(
             replace(seen.entry, state="due", method="seal"), digest, group, _situation(seen)
         )
@@ -61,21 +62,19 @@ def strongest(lifetimes: Lifetimes, among: set[Digest]) -> Digest:
 def carrying(token: SignedData, seen: Seen) -> bytes:
     """A token with what the verdict needs and neither the signature nor its record holds."""
     needed, held = seen.needed(), seen.run.material
-    fuller = token.adding(
+    return token.adding(
         certificates=[cert.der for cert in needed.certificates if cert not in held.certificates],
         revocation=[revocation_choice(d) for _, d in needed.evidence if d not in held.revocation],
-    )
-    # Other tools encode a token as DER before they hash it, and some services don't sort.
-    certificates, crls = (
-        node and tlv.read(der.set_of((member.raw for member in node), node.tag))
-        for node in (fuller.certificate_set, fuller.crl_set)
-    )
-    definite = (False, False, False)
-    return replace(fuller, certificate_set=certificates, crl_set=crls, indefinite=definite).encode()
+    ).encode()
+
+
+def _holds_document(pair: Pair) -> bool:
+    *_, innermost = layers(pair.envelope)
+    return innermost.content is not None
 
 
 def _successor(examiner: Examiner, digest: Digest) -> Digest:
-    return Stamper((), examiner.validator, None).digest_after([digest])
+    return examiner.renewer.stamper.digest_after([digest])
 
 
 def _hashes(digest: Digest, objects: list[Content]) -> list[bytes]:

@@ -46,7 +46,9 @@ class Writer:
             prepared = [attempt(prepare, item) for item in batch]
             with ThreadPoolExecutor(_FLUSHES_AT_ONCE) as disk:
                 flushed = list(disk.map(partial(attempt, _flushed), prepared))
-            return [e if isinstance(e, Error) else attempt(self._commit, e) for e in flushed]
+            results = [e if isinstance(e, Error) else attempt(self._commit, e) for e in flushed]
+        folder.flush_names(planned.entry.file for planned, _ in batch)
+        return results
 
     def _prepare(
         self, temporaries: ExitStack, tokens: dict[bytes, bytes], item: tuple[RecordPlan, Reduced]

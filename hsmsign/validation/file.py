@@ -11,7 +11,7 @@ from hsmsign.cms.envelope import Envelope, layers
 from hsmsign.cms.source import Input, Source
 from hsmsign.crypto import digests
 from hsmsign.errors import FileError
-from hsmsign.limits import STRUCTURE_BYTES
+from hsmsign.limits import STRUCTURE_BYTES, one_file
 from hsmsign.validation.bare_stamps import judge_stamps
 from hsmsign.validation.layer import content_key, judge_layer, read_layer
 from hsmsign.validation.outcome import Outcome
@@ -43,6 +43,7 @@ class Examined:
     """The one from beside the file first."""
 
 
+@one_file()
 def examine(
     run: Run, envelope: Envelope, given: Content | None, file: str | None, seal: Seal | None = None
 ) -> Examined:
@@ -62,6 +63,9 @@ def examine(
         hint = "hsmsign extract writes the document that was signed"
         shared.fail("HASH_FAILURE", "content-differs", message, hint)
 
+    if all(each.is_time_stamp for each in envelopes):
+        _check_no_signer_expected(run, file, "a time-stamp", shared)
+
     walk = _Walk(run, envelopes, given, shared, seal)
     signatures = walk.judge()
     if mismatch:
@@ -80,6 +84,7 @@ def examine(
     return Examined(report, carried[-1] if carried else None, walk.signers, walk.records)
 
 
+@one_file()
 def examine_record(run: Run, source: Source, given: Content | None, file: str | None) -> Examined:
     """An evidence record on its own: it says when `given` existed, whatever that is."""
     from hsmsign.cades.evidence_record import EvidenceRecord
@@ -97,6 +102,7 @@ def examine_record(run: Run, source: Source, given: Content | None, file: str | 
     notes = policy_notes(run)
     message = "this is an evidence record: it says when the data existed, and nothing about who"
     notes.note("evidence-record-only", message)
+    _check_no_signer_expected(run, file, "an evidence record", notes)
     report = Report(
         file=file,
         indication=worst([evidence.outcome.indication, notes.indication]),
@@ -188,6 +194,17 @@ class _Walk:
             evidence.explain(self._shared)
 
 
+def _check_no_signer_expected(run: Run, file: str | None, what: str, shared: Outcome) -> None:
+    """Anyone can get a time-stamp, so one must not pass where a signature was asked for."""
+    hint = "ask the sender for the signed file"
+    if run.policy.signature_policy:
+        message = f"a signature policy was demanded, and the file holds only {what}"
+        shared.doubt("SIG_CONSTRAINTS_FAILURE", "policy-demanded", message, hint)
+    if file and file.lower().endswith((".p7s", ".p7m")):
+        message = f"the file is named like a signature, and holds only {what}"
+        shared.doubt("FORMAT_FAILURE", "not-a-signature", message, hint)
+
+
 def policy_notes(run: Run) -> Outcome:
     outcome, policy = Outcome(), run.policy
     if policy.revocation == "skip":
@@ -219,7 +236,7 @@ def _note_packaging(envelope: Envelope, shared: Outcome) -> None:
         kinds = ", then ".join(wrapping.kind for wrapping in envelope.wrappings)
         shared.note("wrapped", f"the signature was read from text: {kinds}")
     if any(wrapping.surrounded for wrapping in envelope.wrappings):
-        shared.warn("unsigned-text", "the text around the PEM block is not signed")
+        shared.warn("unsigned-text", "the text around the signature is not signed")
     if trailing := envelope.stored.size - envelope.end:
         if envelope.only_padding_trails:
             shared.note("padding", f"{trailing:,} bytes of padding follow the signature")

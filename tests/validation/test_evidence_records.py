@@ -291,6 +291,15 @@ def test_record_on_its_own_is_judged_over_any_data(pki):
         validator.verify(record[:-9], DOCUMENT)
 
 
+@pytest.mark.parametrize("kind", ["record", "time-stamp"])
+def test_proof_of_time_does_not_pass_for_a_signature(pki, tmp_path, kind):
+    proof = record_over(pki, DOCUMENT).der if kind == "record" else pki.tsa.stamp(DOCUMENT)
+    assert verify(pki, proof, None, DOCUMENT)
+    assert verify(pki, proof, None, DOCUMENT, policy="1.2.3").indication == "INDETERMINATE"
+    (tmp_path / "a.P7S").write_bytes(proof)
+    assert verify(pki, tmp_path / "a.P7S", None, DOCUMENT).indication == "INDETERMINATE"
+
+
 def test_commands_find_the_record_and_its_file(pki, tmp_path):
     signature, record = tmp_path / "a.txt.p7m", tmp_path / "a.txt.p7m.ers"
     signature.write_bytes(sign(pki))

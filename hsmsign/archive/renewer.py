@@ -6,17 +6,18 @@ from collections.abc import Iterable
 from hsmsign.cms.timestamp import TimeStampToken
 from hsmsign.crypto.digests import Digest
 from hsmsign.crypto.x509 import Cert
+from hsmsign.pki.http import Http
 from hsmsign.signing import refusals
-from hsmsign.signing.augmenter import Augmenter, Services
+from hsmsign.signing.augmenter import Augmenter
+from hsmsign.signing.stamper import Services, Stamper
+from hsmsign.validation.policy import Policy
 from hsmsign.validation.signature import Judged
 from hsmsign.validation.validator import Validator
 
 
-class Stamper(Augmenter):
-    """Adds archive time-stamps, and counts every token that it gets."""
-
-    def __init__(self, tsa: Services, validator: Validator, digest: Digest | None) -> None:
-        super().__init__(None, tsa, validator, digest)
+class CountingStamper(Stamper):
+    def __init__(self, tsa: Services, policy: Policy, http: Http, digest: Digest | None) -> None:
+        super().__init__(tsa, policy, http, digest)
         self.used = 0
         self._counting = threading.Lock()
 
@@ -25,6 +26,18 @@ class Stamper(Augmenter):
         with self._counting:
             self.used += 1
         return token
+
+
+class Renewer(Augmenter):
+    """Adds archive time-stamps. Without a service, it can still say what that would take."""
+
+    stamper: CountingStamper
+
+    def __init__(
+        self, validator: Validator, tsa: Services = (), digest: Digest | None = None
+    ) -> None:
+        super().__init__(None, (), validator)
+        self.stamper = CountingStamper(tsa, self._policy, validator._http, digest)
 
     def cost(self, signer: Judged) -> int:
         """The time-stamps that renewing a signer takes. Raises if it can't be renewed in place."""

@@ -1,0 +1,3 @@
+from tests.support.archives import shelf
+
+__all__ = ["shelf"]
