@@ -150,7 +150,7 @@ def _line(entry: ArchiveEntry) -> str:
     date = f"{entry.renew_by.time:%Y-%m-%d}" if entry.renew_by else "-"
     reasons = [f"by {_METHODS[entry.method]}"] if entry.method and not entry.error else []
     if entry.error:
-        reasons.append(entry.error.message)
+        reasons.append(entry.error.code)  # its message and hint follow on standard error
     elif entry.renew_by:
         reasons.append(entry.renew_by.reason)
     why = f": {'; '.join(reasons)}" if reasons else ""

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+from hsmsign import workers
 from hsmsign.archive import archive
 from hsmsign.cli import cluster
 from hsmsign.pki.tsa import TimeStampService
@@ -67,6 +68,28 @@ def test_two_runs_at_once_renew_each_file_once(shelf, second):
     if second == ".":  # the later one waited, and found nothing left to do
         assert sorted((bool(r), r.time_stamps) for r in reports) == [(True, 0), (True, 4)]
     assert_renewed_once(shelf, names)
+
+
+def test_jobs_share_the_work_between_processes(shelf, monkeypatch):
+    names, pools, in_processes = fill(shelf, 11, 1), [], workers._in_processes
+    monkeypatch.setattr(archive, "_BATCH", 2)
+    monkeypatch.setattr(workers, "_WORTH_SECONDS", 0)
+    monkeypatch.setattr(workers, "_in_processes", lambda *a: pools.append(a) or in_processes(*a))
+    assert (shelf.archive(jobs=2).renew().counts, len(pools)) == ({"renewed": 12}, 2)
+    assert_renewed_once(shelf, names)
+
+
+def test_processes_end_with_a_run_that_is_killed():
+    script = """if True:
+        import multiprocessing, os, time
+        from hsmsign.workers import spread
+        for _ in spread(time.sleep, [0.06] * 99, jobs=2):
+            if multiprocessing.active_children():
+                os.kill(os.getpid(), 9)
+    """
+    # The output ends only once every process that inherited it has.
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60)
+    assert done.returncode == -signal.SIGKILL
 
 
 class Remote(Executor):
