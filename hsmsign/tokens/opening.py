@@ -57,6 +57,7 @@ def open_vetted_key(
             signature_pin=signature_pin,
             certificate=certificate,
             allow_last_try=allow_last_try,
+            vet=vet,
         )
 
     from hsmsign.tokens.pkcs11 import selection

@@ -12,7 +12,7 @@ from hsmsign.crypto.x509 import Cert, Certificate
 from hsmsign.errors import TokenError, UsageError
 from hsmsign.text import printable
 from hsmsign.tokens import pcsc
-from hsmsign.tokens.key import TokenKey
+from hsmsign.tokens.key import TokenKey, Vet
 from hsmsign.tokens.pin import TOKEN_REMOVED, Consent, Pin
 from hsmsign.tokens.piv import blocks, cards, session
 from hsmsign.tokens.piv.cards import Card
@@ -37,6 +37,7 @@ def open_piv_key(
     signature_pin: Pin | None = None,
     certificate: "CertificateLike | None" = None,
     allow_last_try: Consent = False,
+    vet: Vet | None = None,
 ) -> "PivKey":
     """Find the key and log in. When no PIN is given, a reader's keypad takes it.
 
@@ -45,6 +46,8 @@ def open_piv_key(
     wanted = parse_uri(uri)
     given, chain = (None, []) if certificate is None else load_certificate(certificate)
     card, slot = cards.find_key(wanted, given)
+    if vet:
+        vet(given or card.certificates[slot], chain)
     pin = signature_pin if pin is None else pin
     login = Login(card, pin, allow_last_try)
     key = PivKey(wanted, card, slot, given or card.certificates[slot], chain, login)

@@ -27,6 +27,7 @@ class Login:
     def __init__(self, card: Card, pin: Pin | None, allow_last_try: Consent) -> None:
         self._reference = card.pin_reference
         self._tries_left: int | None = None
+        self._all_tries: int | None = None
         source: Any = pin
         if callable(pin):
             source = _of_possible_length(self._outside_transaction(pin))
@@ -38,7 +39,8 @@ class Login:
 
     def verify(self, piv: Session) -> None:
         """Ask for the tries that are left, and only then send the PIN."""
-        self._piv, self._tries_left = piv, piv.tries_left(self._reference)
+        self._piv = piv
+        self._tries_left = self._count()
         pad = piv.connection.pin_pad
         if pad is not None and self._guard.prefers_pin_pad(self._tries_left):
             self._guard.allow_pin_pad(self._tries_left)
@@ -54,6 +56,18 @@ class Login:
         else:
             with self._guard.attempt(self._tries_left) as pin:
                 self._judge(piv.verify(self._reference, pin))
+
+    def _count(self) -> int | None:
+        """A card that is logged in has all its tries, and says how many only once logged out.
+
+        The guard needs the number to tell whether a login that a pull cut short has cost one.
+        """
+        piv, reference = self._piv, self._reference
+        if (left := piv.tries_left(reference)) is not None:
+            return left
+        if self._all_tries is None and self._guard.holds_pin and piv.log_out(reference):
+            self._all_tries = piv.tries_left(reference)
+        return self._all_tries
 
     def _judge(self, status: int) -> None:
         if status != apdu.OK:

@@ -265,6 +265,17 @@ def test_a_pull_during_the_pin_bans_only_a_pin_that_was_never_accepted(reader):
     assert reader.card().tries_left == 2
 
 
+def test_a_pull_that_hides_a_refusal_costs_no_second_try(reader):
+    with open_piv_key(pin=PIN) as key:
+        reader.change(pin=WRONG_PIN, pull_at_pin=True)
+        with fails("token-removed"):
+            signs(key)
+        reader.insert()
+        with fails("pin-refused-before"):
+            signs(key)
+    assert reader.card().tries_left == 2
+
+
 @contextmanager
 def exclusive(reader):
     _, context = scard.SCardEstablishContext(scard.SCARD_SCOPE_USER)
@@ -308,6 +319,7 @@ def test_pin_and_signature_share_one_transaction(reader, monkeypatch):
         monkeypatch.setattr(scard, name, lambda *a: calls.append(note(a)) or real(*a))
 
     with open_piv_key(pin=PIN) as key:
+        assert signs(key)  # the first also learns how many tries the card allows
         record("SCardBeginTransaction", lambda _: "begin")
         record("SCardEndTransaction", lambda _: "end")
         record("SCardTransmit", lambda a: (a[2][1], len(a[2]) > 4))
