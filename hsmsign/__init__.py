@@ -8,6 +8,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from hsmsign.archive.archive import Archive as Archive
+    from hsmsign.archive.report import ArchiveEntry as ArchiveEntry
+    from hsmsign.archive.report import ArchiveReport as ArchiveReport
     from hsmsign.conformance.checker import check as check
     from hsmsign.conformance.report import ConformanceReport as ConformanceReport
     from hsmsign.crypto.algorithms import Algorithm as Algorithm
@@ -46,6 +49,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "archive.archive": "Archive",
+    "archive.report": "ArchiveEntry ArchiveReport",
     "conformance.checker": "check",
     "conformance.report": "ConformanceReport",
     "crypto.algorithms": "Algorithm",

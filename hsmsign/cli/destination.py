@@ -19,8 +19,8 @@ from hsmsign.text import counted
 Stream = str | BinaryIO
 
 _REPEATED = (
-    *("--tsa", "--tsa-policy", "--tsa-rate", "--digest", "--grace"),
-    *("--trust", "--tsa-trust", "--eu", "--chain", "--crl", "--allow-host"),
+    *("--tsa", "--tsa-policy", "--tsa-rate", "--grace"),
+    *("--trust", "--tsa-trust", "--eu", "--chain", "--crl", "--allow-host", "--profile"),
 )
 
 
@@ -121,9 +121,16 @@ changed_files = options.grouped(
 
 
 def report(
-    verb: str, results: Iterable[tuple[object, Written | Error]], total: int, tally: Tally
+    verb: str,
+    results: Iterable[tuple[object, Written | Error]],
+    total: int,
+    tally: Tally,
+    shared_warnings: Sequence[str] = (),
 ) -> int:
-    """Print each result as it comes, and return the exit status of the whole."""
+    """Print each result as it comes, and return the exit status of the whole.
+
+    `shared_warnings` were printed once already, and go into each file's JSON.
+    """
     done = 0
     with progress(verb, total) as bar:
         for item, result in results:
@@ -132,17 +139,21 @@ def report(
             if isinstance(result, Error):
                 _report_error(name, result, tally)
             else:
-                _report_written(verb, name, result, tally.as_json)
+                _report_written(verb, name, result, tally.as_json, shared_warnings)
             bar.advance()
     if done < total:
         console.say(f"stopped: {counted(total - done, 'more file')} not {verb}", err=True)
     return tally.status
 
 
-def _report_written(verb: str, name: str, written: Written, as_json: bool) -> None:
+def _report_written(
+    verb: str, name: str, written: Written, as_json: bool, shared_warnings: Sequence[str]
+) -> None:
     console.warn(f"{name}: {warning}" for warning in written.warnings)
     if as_json:
-        console.emit(written.as_dict() | {"file": name})
+        console.emit(
+            written.as_dict() | {"file": name, "warnings": [*shared_warnings, *written.warnings]}
+        )
     elif written.output is not None:
         arrow = "" if written.output == name else f" -> {written.output}"
         what = verb if written.changed else "nothing to add to"

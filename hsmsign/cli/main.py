@@ -106,10 +106,13 @@ def run() -> NoReturn:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     # Unwinding removes temporary files and logs out of the token.
-    for name in ("SIGTERM", "SIGHUP"):
-        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
-            signal.signal(getattr(signal, name), signal.default_int_handler)
+    named = (getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP"))
+    heeded = [each for each in named if each and signal.getsignal(each) is not signal.SIG_IGN]
+    for each in heeded:
+        signal.signal(each, signal.default_int_handler)
     status = main()
+    for each in heeded:  # the work is done, and there is nothing left to unwind
+        signal.signal(each, signal.SIG_DFL)
     try:
         sys.stdout.flush()
     except OSError:  # it is reported already, and Python would say it again as it exits
@@ -123,4 +126,6 @@ def _usage_error(wrong: click.ClickException) -> UsageError:
     hint = f"see {context.command_path if context else 'hsmsign'} --help"
     if isinstance(wrong, click.NoSuchOption) and wrong.option_name in ("--pin", "--password"):
         hint = "a PIN never goes on the command line: use --pin-file, HSMSIGN_PIN or the prompt"
+    if isinstance(wrong, click.NoSuchOption):  # a guess at a typo must not overwrite a file
+        wrong.possibilities = [name for name in wrong.possibilities or () if name != "--force"]
     return UsageError("usage", wrong.format_message(), hint)

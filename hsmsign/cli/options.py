@@ -68,6 +68,7 @@ def config() -> Config:
 def _apply_profile(context: click.Context, _: click.Parameter, name: str | None) -> None:
     if context.resilient_parsing:
         return
+    context.meta["hsmsign.profile"] = name
     settings = config().settings(name)
     context.default_map = {
         parameter.name: settings[long[2:]]
@@ -228,15 +229,15 @@ tsa_options = grouped(
 
 
 def typed(*names: str) -> list[str]:
-    """These options as they were given on the command line, to repeat in a suggested command."""
+    """These options as they were typed on the command line, without any credential."""
     from hsmsign.pki.addresses import shown
 
     context = click.get_current_context()
     words = []
     for parameter in context.command.params:
-        given = context.get_parameter_source(parameter.name or "") is not ParameterSource.DEFAULT
+        given = context.get_parameter_source(parameter.name or "") is ParameterSource.COMMANDLINE
         if given and parameter.opts[0] in names:
-            value = context.params[parameter.name or ""]
+            value = context.params.get(parameter.name or "", context.meta["hsmsign.profile"])
             for each in value if isinstance(value, tuple) else [value]:
                 word = shown(each) if parameter.name == "tsa" and "://" in each else each
                 words += (

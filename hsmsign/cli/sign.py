@@ -34,7 +34,13 @@ def _signing_options(command: Command) -> Command:
 
 def _recipe(trust: TrustChoice, tsa: TsaChoice, **choices: Any) -> Recipe:
     validator = trust.validator() if trust.given or tsa.tsa else None
-    return Recipe(chain=trust.chain, tsa=tsa.services(), validator=validator, **choices)
+    recipe = Recipe(chain=trust.chain, tsa=tsa.services(), validator=validator, **choices)
+    stamps = recipe.level.timestamped or recipe.attributes.wanted.content_timestamp
+    if not stamps and options.typed("--tsa"):
+        console.warn(
+            [f"--tsa has no effect at {recipe.level.name}; a time-stamp needs --level B-T"]
+        )
+    return recipe
 
 
 @contextmanager
@@ -78,7 +84,7 @@ def sign(
         return tally.status
     with _signer(key, recipe, detached) as signer:
         results = signer.sign_files(pairs, jobs=jobs, overwrite=destination.overwrite)
-        return report("signed", results, len(pairs), tally)
+        return report("signed", results, len(pairs), tally, signer.warnings)
 
 
 @click.command()
@@ -139,5 +145,5 @@ def _add(
                 job, signer, output=output, content=content, overwrite=destination.overwrite
             )
             results = [(source, attempt(add, source))]
-            report(verb, results, 1, tally)
+            report(verb, results, 1, tally, signer.warnings)
     return tally.status

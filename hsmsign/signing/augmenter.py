@@ -1,6 +1,6 @@
 """Raising signers to a level, in two steps: time-stamp first, then fetch and embed."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,6 @@ from hsmsign.cades import imprints, levels
 from hsmsign.cades.attributes import LEGACY_ARCHIVES
 from hsmsign.cades.levels import Level
 from hsmsign.cades.stamps import ARCHIVE_KINDS
-from hsmsign.cms.timestamp import TimeStampToken
 from hsmsign.crypto.digests import Digest
 from hsmsign.crypto.x509 import Cert
 from hsmsign.errors import RefusedError, ServiceError, UsageError
@@ -243,16 +242,9 @@ class Augmenter:
         fits = baseline and levels.B_LTA.forbids.isdisjoint(judged.features)
         return levels.B_LTA if fits else levels.E_A
 
-    def require_service(self) -> None:
-        self.stamper.require_service()
-
-    def token(self, digest: Digest, imprint: bytes, known: Iterable[Cert] = ()) -> TimeStampToken:
-        return self.stamper.token(digest, imprint, known)
-
-    def digest_after(self, used: Sequence[Digest]) -> Digest:
-        return self.stamper.digest_after(used)
-
     def level_name(self, draft: Draft) -> str:
+        if not draft.changed:
+            return self._view(draft, local=True).of(draft.keys[0]).report.level
         if self.level and not (self.level.archived and refusals.freezing(draft.signed)):
             return self.level.name
         return self._level_for(self._view(draft, local=True).of(draft.keys[0])).name

@@ -166,8 +166,8 @@ def obstacle(outcome: Outcome) -> Error | None:
         finding = refusals[0].finding
         return RefusedError("does-not-validate", finding.message, finding.hint or "")
     if problems:
-        finding = problems[0].finding
-        return ServiceError("revocation-unavailable", finding.message, finding.hint or "")
+        hint = "try again when the CA answers, pass its CRL with --crl, or stay at B-T"
+        return ServiceError("revocation-unavailable", problems[0].finding.message, hint)
     return None
 
 

@@ -237,6 +237,8 @@ def _unanchored(run: Run, search: Search, purpose: Purpose, failures: list[str])
         message = f'{leaf} leads to no trust anchor: the issuer "{top.issuer.short}" is not at hand'
         message += "".join(f"; {failure}" for failure in failures[:3])
         hint = f"pass that issuer with --chain, and its root with {option}"
+        if any("public address" in failure for failure in failures):
+            hint += "; --allow-host lets it be fetched from a private host"
     if run.policy.lists and not search.forged and run.policy.lists.warnings(run.at):
         hint = f"run hsmsign trust update, as the EU lists are missing or old; or {hint}"
     chain.outcome.doubt(sub_indication, code, message, hint)

@@ -219,8 +219,9 @@ class RevocationCheck:
         message = f"it is not known whether {self._name} was revoked: " + (
             "; ".join(reasons) or "no source covers it"
         )
-        hint = "leave out --offline" if offline and sources else "try again later"
-        hint += ", pass the CA's CRL with --crl, or accept the risk with --revocation if-available"
+        hint = "pass the CA's CRL with --crl, or accept the risk with --revocation if-available"
+        if any(url.lower().startswith("http") for url in sources):
+            hint = f"{'leave out --offline' if offline else 'try again later'}, {hint}"
         if self._run.policy.revocation == "if-available":
             outcome.warn("revocation-unknown", message, hint)
         else:

@@ -179,6 +179,13 @@ def test_extend_writes_only_where_it_is_told(box, desk):
     assert (desk / "a.txt.p7m").stat().st_mode & 0o777 == 0o640
 
 
+def test_tsa_without_a_level_is_told_and_a_level_is_named_as_it_is(box):
+    assert "no effect" in hsmsign("sign", "a.txt", "--tsa", box.pki.tsa_url).err
+    assert hsmsign("sign", "a.txt", "--force", *lasting(box)).err == ""
+    ran = hsmsign("extend", "a.txt.p7m", "--level", "B-T", "--in-place", "--json")
+    assert (ran.record["level"], ran.record["changed"]) == ("B-LTA", False)
+
+
 def test_cosign_and_countersign(box):
     hsmsign("sign", "a.txt", *lasting(box))
     assert hsmsign("cosign", "a.txt.p7m", "--in-place", "--digest", "sha512").status == 0
