@@ -1,0 +1,84 @@
+import base64
+import json
+import os
+import re
+
+import pytest
+
+from hsmsign import FileError, UsageError
+from hsmsign.crypto.loading import load_certificate, load_certificates, pem
+from hsmsign.testing import Pki
+from tests.support import forge
+
+
+@pytest.fixture(scope="module")
+def key(tmp_path_factory):
+    with Pki(tmp_path_factory.mktemp("pki")) as pki:
+        return pki.key()
+
+
+@pytest.fixture
+def chain(key):
+    return [key.certificate_der, forge.encoded(key.chain[0])]
+
+
+def loaded(source):
+    return [certificate.der for certificate in load_certificates(source)]
+
+
+PASTED = {
+    "in mail": lambda text: re.sub("(?m)^", "> ", text),
+    "in JSON": lambda text: json.dumps(text).replace("/", "\\/"),
+    "on one line": lambda text: text.replace("\n", " "),
+    "with long dashes": lambda text: text.replace("-----", "\u2014\u2013"),
+    "with no-break spaces": lambda text: text.replace("\n", "\xa0\n"),
+    "in lower case": lambda text: re.sub("(BEGIN|END) CERTIFICATE", lambda m: m[0].lower(), text),
+    "unpadded": lambda text: text.replace("=", ""),
+    "among comments": lambda text: text.replace("-----B", "subject=Forlì - CA\n\ufeff-----B"),
+}
+
+
+@pytest.mark.parametrize("way", PASTED)
+def test_a_pasted_chain_is_the_same_chain(chain, way):
+    assert loaded(PASTED[way](b"".join(map(pem, chain)).decode()).encode()) == chain
+
+
+def test_other_containers(key, chain):
+    assert loaded(b"".join(chain)) == chain
+    assert loaded(base64.b64encode(chain[0])) == loaded(key.certificate) == chain[:1]
+    assert loaded(pem(chain[0] + chain[1], "TRUSTED CERTIFICATE")) == chain[:1]
+    assert loaded(pem(forge.signed_data([], chain, None), "PKCS7")) == sorted(chain)
+
+
+def test_the_end_entity_is_found_in_any_order(chain):
+    assert load_certificate(chain[1] + chain[0])[0].der == chain[0]
+
+
+def test_a_folder_may_hold_anything_else(key, chain, tmp_path):
+    (tmp_path / os.fsdecode(b"r\xe9 1.CER")).write_bytes(chain[1])
+    (tmp_path / "README").write_text("Our roots - keep them safe")
+    (tmp_path / ".DS_Store").write_bytes(b"\0\0\0\1Bud1")
+    (tmp_path / "cut.cer").write_bytes(chain[0][:-1])
+    (tmp_path / "signed.p7m").write_bytes(forge.signature(key))
+    (tmp_path / "dangling").symlink_to("nothing")
+    (tmp_path / "loop").symlink_to("loop")
+    (tmp_path / "old").mkdir()
+    (tmp_path / "old/retired.cer").write_bytes(chain[0])
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "large.iso").touch()
+    os.truncate(tmp_path / "large.iso", 1 << 30)
+    assert loaded(tmp_path) == chain[1:]
+
+
+def test_an_empty_path_is_not_the_current_folder(chain, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "attachment.cer").write_bytes(chain[1])
+    with pytest.raises(UsageError, match="path of a certificate is empty"):
+        loaded("")
+
+
+def test_a_source_without_a_certificate_is_named(tmp_path):
+    with pytest.raises(FileError, match=f"{tmp_path} holds no readable certificate"):
+        loaded(tmp_path)
+    with pytest.raises(UsageError, match="not a certificate"):
+        loaded(7)
