@@ -126,6 +126,6 @@ def _usage_error(wrong: click.ClickException) -> UsageError:
     hint = f"see {context.command_path if context else 'hsmsign'} --help"
     if isinstance(wrong, click.NoSuchOption) and wrong.option_name in ("--pin", "--password"):
         hint = "a PIN never goes on the command line: use --pin-file, HSMSIGN_PIN or the prompt"
-    if isinstance(wrong, click.NoSuchOption):  # a guess at a typo must not overwrite a file
-        wrong.possibilities = [name for name in wrong.possibilities or () if name != "--force"]
+    if isinstance(wrong, click.NoSuchOption) and "--force" in (wrong.possibilities or ()):
+        return UsageError("usage", wrong.message, hint)  # a guess must not overwrite a file
     return UsageError("usage", wrong.format_message(), hint)
