@@ -21,15 +21,18 @@ def long_term(rig):
             services.reset()
             for service in (services.tsa, services.ocsp, services.crl, services.issuer):
                 service.delay = _DELAY
-            return sign("--jobs", jobs, cwd=folder).wall
+            return sign("--jobs", jobs, cwd=folder)
 
         (one,), (many,) = best_of(1, partial(timed, 1)), best_of(2, partial(timed, jobs))
         fetches = services.ocsp.count + services.crl.count
         services.reset()
     work = f"{count:,} files at B-LT, `--jobs {jobs}`"
-    yield Comparison(work, duration(many), f"one job: {duration(one)}", one / many, at_least(8))
+    ours = f"{duration(many.wall)} ({duration(many.cpu)} of CPU)"
+    yield Comparison(
+        work, ours, f"one job: {duration(one.wall)}", one.wall / many.wall, at_least(8)
+    )
     waiting = count * _DELAY / jobs
-    yield compared(work, many, "the time-stamp service alone", waiting, aim=at_most(1.2))
+    yield compared(work, many.wall, "the time-stamp service alone", waiting, aim=at_most(1.2))
     fetched = f"{fetches} revocation fetches"
     yield Comparison(work, fetched, f"{count:,} files", fetches / count, at_most(0.05))
 

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa, utils
 from hsmsign.asn1 import der, tlv
 from hsmsign.crypto import algorithms
 from hsmsign.crypto.algorithms import Algorithm
-from hsmsign.crypto.digests import Digest, Unsupported
+from hsmsign.crypto.digests import SHA1, Digest, Unsupported
 from hsmsign.limits import KEY_BITS, SIGNATURE_CHECKS
 
 CURVES = {
@@ -82,6 +82,11 @@ class PublicKey:
         except ValueError:
             return 0
         return self._curve[1] if self.kind == "ecdsa" else 0
+
+    @cached_property
+    def sha1(self) -> bytes:
+        """The name by which OCSP knows a key (RFC 6960, 4.2.1)."""
+        return SHA1.of(self.value)
 
     def inheriting(self, issuer: "PublicKey") -> "PublicKey":
         """This key, with its issuer's DSA parameters if it has none (RFC 3279, 2.3.2)."""

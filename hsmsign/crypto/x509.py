@@ -84,7 +84,7 @@ class Signed:
     def __hash__(self) -> int:
         return hash(self.der)
 
-    @property
+    @cached_property
     def algorithm(self) -> Algorithm:
         return algorithms.identified(self._algorithm.raw)
 
