@@ -42,7 +42,7 @@ def main():
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("rows", nargs="*", metavar="ROW", help="by default all")
-    parser.add_argument("--huge", action="store_true", help="memory at 10 GiB; needs 55 GiB free")
+    parser.add_argument("--gib", type=float, metavar="N", help="the file size for the memory rows")
     asked = parser.parse_args()
     if unknown := [name for name in asked.rows if name not in ROWS]:
         parser.error(f"there is no row {unknown[0]}; choose from {', '.join(ROWS)}")
@@ -50,7 +50,7 @@ def main():
     figures = []
     with (
         tempfile.TemporaryDirectory(prefix="hsmsign-bench-") as folder,
-        Rig(Path(folder), asked.huge) as rig,
+        Rig(Path(folder), asked.gib) as rig,
     ):
         for name in asked.rows or ROWS:
             started = time.monotonic()

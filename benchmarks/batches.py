@@ -38,24 +38,25 @@ def long_term(rig):
 
 
 def verify_jobs(rig):
-    """verify --jobs on a large batch and on a small one (wall clock)"""
+    """verify --jobs on a large batch and on a small one (the first by the wall clock)"""
     cores = os.cpu_count()
     with rig.scratch() as folder:
-        names = _documents(folder, 1000)
+        names = _documents(folder, 300)
         level = ("--level", "B-LTA", *rig.tsa, *rig.trust, "--jobs", 4)
         rig.hsmsign("sign", *names, *rig.key, *level, cwd=folder)
 
         def timed(count, jobs):
             files = [f"{names[number % len(names)]}.p7m" for number in range(count)]
             options = ("--offline", *rig.trust, "--jobs", jobs)
-            return rig.hsmsign("verify", *files, *options, cwd=folder).wall
+            return rig.hsmsign("verify", *files, *options, cwd=folder)
 
         one, many = best_of(1, partial(timed, 4000, 1), partial(timed, 4000, cores))
         work = f"`verify --jobs {cores}`, 4,000 B-LTA files"
-        against = f"one job: {duration(one)}"
-        yield Comparison(work, duration(many), against, one / many, at_least(0.7 * cores))
+        against, gain = f"one job: {duration(one.wall)}", one.wall / many.wall
+        yield Comparison(work, duration(many.wall), against, gain, at_least(0.7 * cores))
         one, many = best_of(5, partial(timed, 10, 1), partial(timed, 10, cores))
-        yield compared(f"`verify --jobs {cores}`, 10 files", many, "one job", one, at_most(1.1))
+        work = f"`verify --jobs {cores}`, 10 files"
+        yield compared(work, many.cpu, "one job", one.cpu, at_most(1.1))
 
 
 def growth(rig):

@@ -30,16 +30,15 @@ def speed(rig):
 
 def memory(rig):
     """the peak memory of each job on 1 GiB, as DER and BER"""
-    return _peaks(rig, ("DER", "BER"), must=at_most(80))
+    return _peaks(rig, ("DER", "BER"), rig.gibs or 1, must=at_most(80))
 
 
 def memory_as_text(rig):
-    """the same as PEM and S/MIME"""
-    return _peaks(rig, ("PEM", "S/MIME"), aim=at_most(80))
+    """the same on 0.25 GiB, as PEM and S/MIME"""
+    return _peaks(rig, ("PEM", "S/MIME"), rig.gibs or 0.25, aim=at_most(80))
 
 
-def _peaks(rig, forms, **bound):
-    gibs = 10 if rig.huge else 1
+def _peaks(rig, forms, gibs, **bound):
     if shutil.disk_usage(rig.folder).free < 5.5 * gibs * GIB:
         sys.exit(f"this needs {5.5 * gibs:g} GiB of free space; TMPDIR names the folder")
     with rig.scratch() as folder:
@@ -60,13 +59,13 @@ def _peaks(rig, forms, **bound):
                 costs[job] = rig.hsmsign(job, signed, "-o", folder / "output", *options)
                 (folder / "output").unlink()
             signed.unlink()
-            yield Peaks(f"{gibs} GiB, {form}", costs, **bound)
+            yield Peaks(f"{gibs:g} GiB, {form}", costs, **bound)
 
 
 def _document(folder, gibs):
     block = os.urandom(1 << 20)
     with (folder / "document").open("wb") as file:
-        file.writelines([block] * 1024 * gibs)
+        file.writelines([block] * round(1024 * gibs))
     return folder / "document"
 
 

@@ -29,9 +29,9 @@ class Holder(NamedTuple):
 class Rig(ExitStack):
     """The services run in this process, so a command's CPU time never includes theirs."""
 
-    def __init__(self, folder, huge):
+    def __init__(self, folder, gibs):
         super().__init__()
-        self.folder, self.huge = folder, huge
+        self.folder, self.gibs = folder, gibs
         self._holders = {}
         for name in [name for name in os.environ if name.startswith("HSMSIGN_")]:
             del os.environ[name]

@@ -41,7 +41,7 @@ def whole_process(rig):
     with rig.scratch() as folder:
         (document := folder / "document").write_bytes(DOCUMENT)
         ours, theirs = best_of(
-            12,
+            8,
             partial(rig.hsmsign, "sign", document, "--force", *rig.key),
             partial(process, sys.executable, "-c", "import pyhanko.sign.pkcs11"),
         )

@@ -111,14 +111,18 @@ ALL = (
     *(B_LTA, E_A, E_X_L_1, E_X_L_2, E_X_LONG, E_X_1, E_X_2, E_C),
     *(B_LT, B_T, E_T, B_B, E_EPES, E_BES),
 )
-_BY_NAME = {level.name.upper(): level for level in ALL}
+_LISTED = (
+    *(B_B, B_T, B_LT, B_LTA, E_BES, E_EPES, E_T, E_C),
+    *(E_X_1, E_X_2, E_X_LONG, E_X_L_1, E_X_L_2, E_A),
+)
+_BY_NAME = {level.name.upper(): level for level in _LISTED}
 
 
 def named(name: str) -> Level:
     key = str(name).strip().upper().replace("_", "-").removeprefix("CADES-")
     key = key.replace("BASELINE-", "B-")
     if key not in _BY_NAME:
-        choices = ", ".join(sorted((level.name for level in ALL), key=lambda n: (n[0], len(n))))
+        choices = ", ".join(level.name for level in _LISTED)
         raise UsageError("bad-level", f"{name!r} is not a level", f"use one of {choices}")
     return _BY_NAME[key]
 

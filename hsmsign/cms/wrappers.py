@@ -24,7 +24,7 @@ _FRAME = re.compile(rb"[\s\0]*+-++ ?(?:BEGIN|END)[A-Z0-9 #]{0,32}-*+\s*+", re.IG
 _OTHER_FORMAT = re.compile(rb"\A\s*<|%PDF-|\0")
 _BASE64 = re.compile(rb"[A-Za-z0-9+/_=\s-]{16,}\0*")
 _HEADER_FIELD = re.compile(rb"(From |[A-Za-z][\w-]*:)")
-_BLANK_LINE = re.compile(rb"\r?\n\r?\n")
+_BLANK_LINE = re.compile(rb"\r?\n[ \t]*\r?\n")
 _SPACE = b" \t\r\n\v\f"
 _URL_SAFE = bytes.maketrans(b"-_", b"+/")
 _LONGEST_PREAMBLE = 1 << 16

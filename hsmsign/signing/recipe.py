@@ -73,7 +73,7 @@ class Recipe:
             )
             level = levels.E_BES if self._deferred else self.level
             named = self.attributes.wanted.issuer_serial
-            self._augmenter = Augmenter(level, self._tsa, validator, self._digest, named)
+            self._augmenter = Augmenter(level, self._tsa, validator, None, named)
         return self._augmenter
 
     def template(
@@ -95,8 +95,8 @@ class Recipe:
             chain = chains.above(certificate, known, fetch)
             if not chain:
                 warnings.append(
-                    f'the issuer "{certificate.issuer.short}" is not at hand, so receivers may '
-                    "find no path; pass it with --chain"
+                    f'the issuer "{certificate.issuer.short}" is not at hand; unless it is a root '
+                    "that receivers hold, pass it with --chain"
                 )
         if self.attributes.certificates:
             chain += self._attribute_authorities(

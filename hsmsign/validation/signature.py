@@ -157,7 +157,7 @@ def _check_integrity(facts: Facts, outcome: Outcome) -> None:
     elif checked.digest_intact is None and (checked.certificate or facts.signer.signed.node):
         message = "the signature is detached, and its document is not at hand"
         if facts.content:
-            message = f"the document's {facts.signer.digest.name} digest could not be compared"
+            message = "the document's digest could not be compared"
         hint = "pass the document with --content"
         outcome.doubt("SIGNED_DATA_NOT_FOUND", "content-missing", message, hint)
     if not outcome.problems and not (checked.signature_intact and checked.digest_intact):
