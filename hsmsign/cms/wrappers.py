@@ -172,7 +172,7 @@ def _delimiter_lines(source: Source, position: int, delimiter: bytes) -> list[tu
 
     Mail programs differ on a line that only starts like a delimiter, so that one is refused.
     """
-    lines = []
+    lines: list[tuple[int, bytes]] = []
     for _ in range(1000):
         if (found := source.find(delimiter, position)) < 0:
             return lines
