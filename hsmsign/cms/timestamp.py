@@ -50,9 +50,15 @@ class TimeStampToken:
 
     def check(self, known: Sequence[Cert] = ()) -> Integrity:
         """The token's own signature. Its certificate may be inside it, or among `known`."""
-        return integrity.check(
-            self.signer, self.signed.content, [*self.signed.certificates, *known]
-        )
+        return self._checked_among(known) if known else self._checked
+
+    @cached_property
+    def _checked(self) -> Integrity:
+        return self._checked_among(())
+
+    def _checked_among(self, known: Sequence[Cert]) -> Integrity:
+        certificates = [*self.signed.certificates, *known]
+        return integrity.check(self.signer, self.signed.content, certificates)
 
     def intact(self, checked: Integrity) -> bool | None:
         """Whether the service named in the token signed this very TSTInfo."""

@@ -1,5 +1,7 @@
 """OCSP requests and answers (RFC 6960)."""
 
+from functools import cached_property
+
 from hsmsign.asn1 import der, oids, tlv
 from hsmsign.cms.signed_data import readable_certificates
 from hsmsign.crypto import algorithms, digests, names
@@ -59,22 +61,27 @@ class OcspAnswer(Signed):
         enclosed = self._rest[0].inner().fields() if self._rest else []
         CERTIFICATES.check(len(enclosed))
         self.certificates = readable_certificates([node.raw for node in enclosed])
+        self._last: tuple[tuple[Revocable, Cert], Status | None] | None = None
 
     def echoes(self, nonce: bytes) -> bool:
         """False only for another nonce: a responder may answer without one."""
         stated = self._extensions.get(_NONCE)
         return stated is None or stated.value in (nonce, der.octets(nonce))
 
-    @property
+    @cached_property
     def responder_name(self) -> names.Name | None:
         by_name = self.responder_id.tag == 0xA1
         return names.name(self.responder_id.inner().raw) if by_name else None
+
+    @cached_property
+    def _responder_key(self) -> bytes:
+        return self.responder_id.inner().value
 
     def is_from(self, responder: Cert) -> bool:
         if name := self.responder_name:
             named = name == responder.subject
         else:
-            named = self.responder_id.inner().value == digests.SHA1.of(responder.key.value)
+            named = self._responder_key == responder.key.sha1
         return named and self.signed_by(responder.key)
 
     def concerns(self, certificate: Revocable) -> bool:
@@ -83,12 +90,17 @@ class OcspAnswer(Signed):
 
     def status(self, certificate: Revocable, issuer: Cert) -> Status | None:
         """What it says of this certificate; None when it is about others."""
+        # Every file of a batch asks the same, and the answer follows from the bytes alone.
+        if (last := self._last) and last[0] == (certificate, issuer):
+            return last[1]
         statuses = [
             self._status(single)
             for single in self._singles
             if _identifies(single[0], certificate, issuer)
         ]
-        return min(statuses, key=lambda status: status.revocation is None, default=None)
+        found = min(statuses, key=lambda status: status.revocation is None, default=None)
+        self._last = (certificate, issuer), found
+        return found
 
     def _status(self, single: list[tlv.Node]) -> Status:
         _, state, this_update, *optional = single

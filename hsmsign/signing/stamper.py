@@ -137,4 +137,5 @@ def _in_der(token: TimeStampToken) -> TimeStampToken:
         in_order(signed.crl_set) if signed.crl_set else None,
         in_order(signed.signer_set),
     )
-    return TimeStampToken(framed.encode())
+    encoded = framed.encode()
+    return token if encoded == token.der else TimeStampToken(encoded)
