@@ -148,8 +148,11 @@ class SignedData:
         digest: Digest | None = None,
     ) -> "SignedData":
         """This signature with those of the given members that it doesn't hold yet."""
-        listed = {entry.inner().raw for entry in self.digest_algorithms.children() if entry.value}
-        digests = [digest.identifier] if digest and der.oid(digest.oid) not in listed else []
+        digests = []
+        if digest and not any(
+            entry.value.startswith(der.oid(digest.oid)) for entry in self.digest_algorithms
+        ):
+            digests = [digest.identifier]
         version = self.version
         if any(choice[0] == OTHER_REVOCATION_TAG for choice in revocation):
             version = tlv.read(der.integer(5))  # RFC 5652, 5.1
