@@ -17,6 +17,8 @@ from hsmsign.crypto.x509 import Cert, Extension, Usage
 
 _NAME_CONSTRAINTS = "2.5.29.30"
 _SUBJECT_ALT_NAME = "2.5.29.17"
+_DNS_NAME = 0x82
+_SUBJECT_FORMS = (names.DIRECTORY_NAME, 0x81)  # a subject may hold an e-mail address
 _ANCHOR_EXTENSIONS = {x509.BASIC_CONSTRAINTS, _NAME_CONSTRAINTS}
 _CONSTRAINING = {
     *_ANCHOR_EXTENSIONS,
@@ -50,6 +52,8 @@ def violation(path: tuple[Cert, ...]) -> str | None:
 def _outlines(path: tuple[Cert, ...]) -> tuple[bytes, ...]:
     named = any(_NAME_CONSTRAINTS in cert.extensions for cert in path[1:])
     subjects = [cert.subject for cert in path]
+    aliases = (cert.extensions.get(_SUBJECT_ALT_NAME) for cert in path[:-1] if named)
+    forms = {*_SUBJECT_FORMS, *(name.tag for each in aliases if each for name in each.node)}
 
     def name(subject: names.Name) -> bytes:
         if named:
@@ -60,7 +64,7 @@ def _outlines(path: tuple[Cert, ...]) -> tuple[bytes, ...]:
     outlines: list[bytes] = []
     for cert, issuer in zip(path, [*subjects[1:], subjects[-1]], strict=True):
         extensions = [
-            _extension(oid, extension)
+            _extension(oid, extension, forms)
             for oid, extension in cert.extensions.items()
             if (
                 oid in _ANCHOR_EXTENSIONS
@@ -84,12 +88,38 @@ def _outlines(path: tuple[Cert, ...]) -> tuple[bytes, ...]:
     return tuple(outlines)
 
 
-def _extension(oid: str, extension: Extension) -> bytes:
+def _extension(oid: str, extension: Extension, forms: set[int]) -> bytes:
+    """`forms` are the kinds of name in the path. A constraint on any other kind binds nothing."""
     value = extension.value
+    if oid == _SUBJECT_ALT_NAME:
+        value = der.sequence(*map(_comparable, extension.node.fields()))
+    if oid == _NAME_CONSTRAINTS:
+        lists = ((field.tag, _subtrees(field, forms)) for field in extension.node.fields())
+        value = der.sequence(*(der.element(tag, *subtrees) for tag, subtrees in lists if subtrees))
     if oid == x509.CERTIFICATE_POLICIES:  # without the qualifiers, whose text is often ill-formed
         policies = (policy.inner().expect(tlv.OID).raw for policy in extension.node.fields())
         value = der.sequence(*map(der.sequence, policies))
     return der.sequence(der.oid(oid), der.TRUE if extension.critical else b"", der.octets(value))
+
+
+def _subtrees(field: tlv.Node, forms: set[int]) -> list[bytes]:
+    subtrees = (subtree.fields(1) for subtree in field.children())
+    return [
+        der.sequence(_comparable(base), *(bound.raw for bound in bounds))
+        for base, *bounds in subtrees
+        if base.tag in forms
+    ]
+
+
+def _comparable(name: tlv.Node) -> bytes:
+    """A GeneralName. The library compares DNS names label by label, so ".example.com" (only
+    below it) and "" (every name) match nothing there. With a label of ours for each dot and for
+    the root, they mean what their CA meant.
+    """
+    if name.tag != _DNS_NAME:
+        return name.raw
+    labels = name.value.rstrip(b".").replace(b".", b".dot.").lstrip(b".")
+    return der.element(_DNS_NAME, labels + b".root" if labels else b"root")
 
 
 @lru_cache(maxsize=256)

@@ -11,12 +11,13 @@ from hsmsign.cades.levels import Level
 from hsmsign.cades.stamps import ARCHIVE_KINDS
 from hsmsign.crypto.digests import Digest
 from hsmsign.crypto.x509 import Cert
-from hsmsign.errors import RefusedError, ServiceError, UsageError
+from hsmsign.errors import RefusedError, ServiceError, TokenError, UsageError
 from hsmsign.pki.anchors import Purpose
 from hsmsign.signing import embedding, refusals
 from hsmsign.signing.draft import Draft
 from hsmsign.signing.stamper import Services as Services
 from hsmsign.signing.stamper import Stamper
+from hsmsign.times import readable
 from hsmsign.validation import certificates
 from hsmsign.validation.layer import assess
 from hsmsign.validation.outcome import Outcome
@@ -70,6 +71,9 @@ class Augmenter:
         run = Run(self._policy)
         run.pool.add(chain)
         judged = certificates.validate(run, certificate, Purpose.SIGNING, run.at)
+        if judged.revoked_at and judged.outcome.problems:
+            message = f"the certificate {certificate} was revoked on {readable(judged.revoked_at)}"
+            raise TokenError("certificate-revoked", message, "get a new certificate from its CA")
         refusals.check_in_force(judged, run.at)
         if self.level and self.needs_data:
             refusals.check_indirect_trust(judged, self.level)
@@ -205,8 +209,9 @@ class Augmenter:
                     raise error
                 if error:
                     draft.warnings.append(f"a part has no full validation data: {error.message}")
-                # A level that is reached gains newer data for its signers alone.
-                if not (settled and outcome in others and _on_file(outcome, run)):
+                # A level that is reached gains data for its signers alone, once it is new enough.
+                early = any(f.code == "revocation-early" for f in outcome.findings)
+                if not (settled and (early or outcome in others) and _on_file(outcome, run)):
                     needed.rely_on(outcome)
             findings = (f for outcome in chains for f in outcome.findings)
             draft.warnings += (

@@ -66,7 +66,7 @@ def validate(
 ) -> Chain:
     """Judge `leaf` for an object that is proven to have existed at `moment`.
 
-    `used_at` is when the anchor had to be in force, if not then. The grace period applies to a
+    `used_at` is a time-stamp's own time, when its anchor had to be in force. The grace period applies to a
     `signer` whose time is proven, or who is `stamped` at this very moment. `root` is the one
     anchor that counts.
     """
@@ -79,7 +79,7 @@ def validate(
         for _ in range(PATH_LENGTH.most):
             search = Search(leaf, run.pool, anchors)
             for path in search:
-                chain = _judged(run, path, moment, used_at or moment, signer)
+                chain = _judged(run, path, moment, used_at, signer)
                 if not chain.outcome.problems or chain.outcome.sub_indication == "REVOKED_NO_POE":
                     return chain
                 best = max(best or chain, chain, key=_usefulness)
@@ -112,7 +112,10 @@ def _usefulness(chain: Chain) -> int:
     return _USEFULNESS.index(found) if found in _USEFULNESS else 0
 
 
-def _judged(run: Run, path: Path, moment: datetime, used_at: datetime, signer: bool) -> Chain:
+def _judged(
+    run: Run, path: Path, moment: datetime, stamped_at: datetime | None, signer: bool
+) -> Chain:
+    used_at = stamped_at or moment
     certificates, outcome = path.certificates, Outcome()
     chain = Chain(outcome, certificates, path.anchor)
     outcome.certificates += certificates
@@ -132,7 +135,7 @@ def _judged(run: Run, path: Path, moment: datetime, used_at: datetime, signer: b
         )
     _check_dates(run, certificates, moment, outcome)
     if not outcome.problems:
-        _check_revocation(run, chain, moment, signer)
+        _check_revocation(run, chain, moment, stamped_at, signer)
     for certificate, issuer in _downward(certificates):
         _check_inherited_parameters(run, certificate, issuer, outcome)
         key = usable_key(issuer, run.pool)
@@ -180,7 +183,9 @@ def _check_dates(run: Run, path: tuple[Cert, ...], moment: datetime, outcome: Ou
         )
 
 
-def _check_revocation(run: Run, chain: Chain, moment: datetime, signer: bool) -> None:
+def _check_revocation(
+    run: Run, chain: Chain, moment: datetime, stamped_at: datetime | None, signer: bool
+) -> None:
     """From the anchor down, because what a CA says counts only while that CA holds."""
     root = chain.path[-1]
     vouch = partial(_vouch, run, root)
@@ -191,8 +196,11 @@ def _check_revocation(run: Run, chain: Chain, moment: datetime, signer: bool) ->
             check = RevocationCheck(
                 run, certificate, Issuer(issuer, root, chain.until, vouch), moment
             )
-            revoked_at = check.judge(chain.outcome, ca=not is_leaf, signer=signer and is_leaf)
-            chain.revoked_at = revoked_at if is_leaf else None
+            if is_leaf:
+                revoked_at = check.judge(chain.outcome, signer=signer, stamped_at=stamped_at)
+                chain.revoked_at = revoked_at
+            else:
+                revoked_at = check.judge(chain.outcome, ca=True)
         chain.until = min(filter(None, (chain.until, certificate.not_after, revoked_at)))
 
 

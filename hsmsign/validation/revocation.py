@@ -16,6 +16,8 @@ from hsmsign.validation.outcome import Outcome
 from hsmsign.validation.run import Run
 from hsmsign.validation.testimony import OUT_OF_BOUNDS, Issuer, Opinion, Testimony
 
+_ORDERLY = (3, 4, 5)  # affiliation changed, superseded, cessation of operation
+
 
 class RevocationCheck:
     def __init__(self, run: Run, certificate: Revocable, issuer: Issuer, moment: datetime) -> None:
@@ -32,15 +34,28 @@ class RevocationCheck:
         self._heard = False
         self._testimony = Testimony(run, certificate, issuer, self._second, self._check_responder)
 
-    def judge(self, outcome: Outcome, *, ca: bool = False, signer: bool = False) -> datetime | None:
-        """Record the result in `outcome`, and return the time of the revocation if there is one."""
+    def judge(
+        self,
+        outcome: Outcome,
+        *,
+        ca: bool = False,
+        signer: bool = False,
+        stamped_at: datetime | None = None,
+    ) -> datetime | None:
+        """Record the result in `outcome`, and return the time of the revocation if there is one.
+
+        `stamped_at` is the time in a token, where the certificate is that of its service.
+        """
         grace = self._run.policy.grace if signer else None
         wanted = self._second + (grace or timedelta())
         self._gather(wanted, strict=grace is not None)
         if revoked := self._revoked():
             opinion, revocation = revoked
             self._rely_on([opinion], outcome)
-            self._report_revoked(revocation, outcome, ca)
+            if stamped_at and stamped_at < revocation.time and self._retired():
+                outcome.note("revoked-later", f"{self._name} was retired later ({revocation})")
+            else:
+                self._report_revoked(revocation, outcome, ca)
             return revocation.time
         good = self._covering(wanted)
         self._rely_on(good, outcome)
@@ -161,6 +176,11 @@ class RevocationCheck:
         ]
         return min(found, key=lambda pair: pair[1].time, default=None)
 
+    def _retired(self) -> bool:
+        """RFC 3161, 4: a service that stops in good order leaves its earlier tokens valid."""
+        found = (opinion.status.revocation for opinion in self._opinions.values() if opinion)
+        return all(revocation.reason in _ORDERLY for revocation in found if revocation)
+
     def _covering(
         self, wanted: datetime, among: list[RevocationData] | None = None
     ) -> list[Opinion]:
@@ -223,7 +243,7 @@ class RevocationCheck:
         if any(url.lower().startswith("http") for url in sources):
             hint = f"{'leave out --offline' if offline else 'try again later'}, {hint}"
         if self._run.policy.revocation == "if-available":
-            outcome.warn("revocation-unknown", message, hint)
+            outcome.warn("revocation-unknown", message, hint.rpartition(", or")[0])
         else:
             sub_indication = OUT_OF_BOUNDS if self._out_of_bounds else "TRY_LATER"
             outcome.doubt(sub_indication, "revocation-unknown", message, hint)

@@ -198,7 +198,7 @@ def test_signer_that_the_anchors_do_not_cover_or_that_is_revoked_never_signs(pki
         forge.signer(pki, "B-LT", pki.new_root().key("Test Stranger"))
     key = pki.key()
     pki.revoke(key.certificate)
-    with pytest.raises(hsmsign.RefusedError, match="revoked"):
+    with pytest.raises(hsmsign.TokenError, match="revoked"):
         forge.signer(pki, "B-T", key)
     assert pki.services.tsa.count == 0
 
@@ -213,9 +213,9 @@ def test_token_from_an_untrusted_service_is_not_embedded(pki):
 @pytest.mark.parametrize("trusting", [False, True])
 def test_new_token_with_an_ended_algorithm_is_not_embedded(pki, trusting):
     validator = forge.validator(
-        pki, trust=pki.trust * trusting, algorithm_ends={"sha384": "2020-01-01"}
+        pki, trust=pki.trust * trusting, algorithm_ends={"sha256": "2020-01-01"}
     )
-    with pytest.raises(hsmsign.ServiceError, match="rests on sha384"):
+    with pytest.raises(hsmsign.ServiceError, match="rests on sha256"):
         hsmsign.Signer(
             pki.key(), level="B-T", digest="sha384", tsa=pki.tsa_url, validator=validator
         ).sign(DOCUMENT)

@@ -283,3 +283,25 @@ def test_countersignature_presented_as_a_signature(pki):
     lifted = parsed.signers[0].countersignatures[0].der
     signed = forge.signed_data([lifted], parsed.certificate_choices, forge.value_of(original))
     assert outcome(verdict(pki, signed)) == ("TOTAL_FAILED", "FORMAT_FAILURE")
+
+
+@pytest.mark.parametrize(
+    ("permitted", "excluded", "name", "passes"),
+    [
+        (None, ".bank.example", "www.bank.example", False),
+        (None, ".bank.example", "bank.example", True),
+        (None, "", "www.bank.example", False),
+        (".acme.example", None, "www.acme.example", True),
+        (".acme.example", None, "acme.example", False),
+        ("acme.example", None, "ACME.example.", True),
+        ("acme.example", None, "notacme.example", False),
+    ],
+)
+def test_dns_constraints_in_the_forms_that_cas_write(pki, permitted, excluded, name, passes):
+    unused = x509.OtherName(x509.ObjectIdentifier("1.3.6.1.4.1.311.20.2.3"), der.utf8("@acme"))
+    subtrees = (
+        None if base is None else [x509.DNSName(base), unused] for base in (permitted, excluded)
+    )
+    ca = pki.root.sub_ca(extensions=[x509.NameConstraints(*subtrees)])
+    key = ca.key("Test Signer", extensions=[x509.SubjectAlternativeName([x509.DNSName(name)])])
+    assert bool(verdict(pki, forge.signature(key), revocation="skip")) is passes

@@ -175,3 +175,14 @@ def test_it_works_inside_a_running_event_loop(pki):
         return verdict(pki, forge.signer(pki, "B-LTA", ca.key("Test Signer")).sign(DOCUMENT))
 
     assert asyncio.run(job())
+
+
+@pytest.mark.parametrize(
+    ("reason", "after", "proves"),
+    [("cessation-of-operation", DAY, True), ("superseded", -DAY, False), (None, DAY, False)],
+)
+def test_service_that_retires_in_good_order_leaves_earlier_tokens_valid(pki, reason, after, proves):
+    then = pki.clock() - 9 * DAY
+    signed = forge.stamped(forge.signature(pki.key(not_before=then - DAY)), pki.tsa, at=then)
+    pki.revoke(pki.tsa.signer.certificate, at=then + after, reason=reason)
+    assert verdict(pki, signed).timestamps[0].trusted is proves
