@@ -66,9 +66,9 @@ def validate(
 ) -> Chain:
     """Judge `leaf` for an object that is proven to have existed at `moment`.
 
-    `used_at` is a time-stamp's own time, when its anchor had to be in force. The grace period applies to a
-    `signer` whose time is proven, or who is `stamped` at this very moment. `root` is the one
-    anchor that counts.
+    `used_at` is a time-stamp's own time, when its anchor had to be in force. The grace period
+    applies to a `signer` whose time is proven, or who is `stamped` at this very moment. `root` is
+    the one anchor that counts.
     """
     anchors = partial(run.policy.anchors, purpose=purpose)
     if root is not None:
