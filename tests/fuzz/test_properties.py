@@ -60,6 +60,12 @@ def test_found_by_fuzzing_a_damaged_digest_algorithm_and_no_message_digest(pki, 
     assert not validator.verify(forge.signed_data([damaged], [pki.root.certificate]))
 
 
+def test_found_by_fuzzing_cosigning_beside_a_damaged_list_of_digests(pki):
+    entry = SHA256.identifier
+    damaged = forge.signature(pki.key()).replace(entry, entry[:3] + b"\x7f" + entry[4:], 1)
+    assert len(SignedData.parse(hsmsign.Signer(pki.key()).cosign(damaged)).signers) == 2
+
+
 def signed_offsets(signature):
     """Of the content, the signed attributes, the signature value and the signer's certificate."""
     signed = SignedData.parse(signature)
