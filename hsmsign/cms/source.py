@@ -14,6 +14,7 @@ from hsmsign.errors import FileError, UsageError
 Input: TypeAlias = "bytes | bytearray | memoryview | files.StrPath | BinaryIO"
 
 BLOCK = 1 << 18
+_LONGEST_NAME = 1024
 _HELD_IN_MEMORY = 1 << 18
 
 OBSERVER: ContextVar[Callable[[int, int], None] | None] = ContextVar("observer", default=None)
@@ -115,6 +116,12 @@ def open_source(value: Input) -> Source:
     if not isinstance(value, str | os.PathLike):
         return spool(stream_chunks(value), stream_name(value))
     name = os.fspath(value)
+    if "\0" in name or (
+        len(name) > _LONGEST_NAME and not os.path.lexists(name)
+    ):  # a document, which no message may repeat
+        raise UsageError(
+            "bad-argument", "a str is a path, and this one is none", "pass data as bytes"
+        )
     try:
         file = Path(name).open("rb")  # noqa: SIM115 - a large file stays open with its source
         status = os.fstat(file.fileno())

@@ -116,7 +116,7 @@ def for_signing(name: str) -> Digest:
 
 
 def _bare(name: str) -> str:
-    return "".join(filter(str.isalnum, name.lower()))
+    return "".join(filter(str.isalnum, str(getattr(name, "name", name)).lower()))
 
 
 def _choices() -> str:

@@ -106,7 +106,8 @@ class Augmenter:
         if not draft.fresh:
             refusals.check_unsealed(draft.signed)
             refusals.check_inner_layers(draft)
-        view = self._view(draft)
+        # A new signer's status is fetched in the second step, which refuses a revoked one.
+        view = self._view(draft, local=draft.fresh and self.needs_data)
         targets = [view.of(key) for key in draft.keys]
         for judged in targets:
             self._check_target(draft, judged, view)

@@ -94,6 +94,9 @@ class Signer:
             detached,
             self_check,
         )
+        if not callable(getattr(key, "sign", None)):
+            message = f"a {type(key).__name__} is not a key"
+            raise UsageError("bad-argument", message, "open one with hsmsign.open_key(uri)")
         own = key.certificate if certificate is None else certificate
         if own is None:
             hint = "pass it with --cert, or store it with hsmsign key import-cert"
@@ -113,7 +116,9 @@ class Signer:
         """The signature over `data`."""
         if not isinstance(data, (bytes, bytearray, memoryview)):
             message = f"sign takes bytes, not a {type(data).__name__}"
-            raise UsageError("bad-argument", message, "encode text first, or call sign_file")
+            raise UsageError(
+                "bad-argument", message, "encode text first; for a file, call sign_file"
+            )
         return self._encoded(Content.hashed(bytes(data), self._template.digest), self._detached)
 
     def sign_digest(self, digest: bytes) -> bytes:

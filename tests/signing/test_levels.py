@@ -2,6 +2,7 @@
 
 import hashlib
 import subprocess
+from datetime import datetime
 
 import pytest
 from asn1crypto import cms
@@ -243,3 +244,28 @@ def test_short_chain_is_completed_from_chain_or_issuer_url_or_warned_of(pki):
     assert count() == (1, 1)
     assert count(chain=[pki.ca.certificate, pki.tsa.signer.certificate]) == (2, 0)
     assert count(validator=hsmsign.Validator(allow_hosts=["127.0.0.1"])) == (3, 0)
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda key: hsmsign.Signer("pkcs11:object=signer"),
+        lambda key: hsmsign.Signer(key, attributes={"mime_type": "text/plain"}),
+        lambda key: hsmsign.Signer(key, clock=datetime.now),
+        lambda key: hsmsign.Signer(key, digest=256),
+        lambda key: hsmsign.Signer(key).sign("text"),
+        lambda key: hsmsign.Validator().verify("MIIB" * 999),
+    ],
+)
+def test_argument_of_the_wrong_kind_gets_a_short_error(pki, mistake):
+    with pytest.raises(hsmsign.UsageError) as refusal:
+        mistake(pki.key())
+    assert len(refusal.value.message) < 100
+
+
+def test_signer_that_is_revoked_after_it_was_built_writes_nothing(pki):
+    key = pki.key()
+    signer = forge.signer(pki, "B-LT", key)
+    pki.revoke(key.certificate)
+    with pytest.raises(hsmsign.RefusedError, match="revoked"):
+        signer.sign(DOCUMENT)
