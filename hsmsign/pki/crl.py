@@ -109,6 +109,13 @@ class Crl(Signed):
         """Whether the certificate is within this list's scope. Authenticity is not judged."""
         return bool(self._covered_reasons(certificate))
 
+    def may_revoke(self, certificate: Revocable) -> bool:
+        """False only if it has no entry for the certificate."""
+        try:
+            return self._entry(certificate) is not None
+        except ValueError:
+            return True
+
     def status(self, certificate: Revocable) -> Status | None:
         """What this list says; None if the certificate is outside its scope (6.3.3 b, d)."""
         reasons = self._covered_reasons(certificate)

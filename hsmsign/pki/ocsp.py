@@ -88,6 +88,10 @@ class OcspAnswer(Signed):
         """Whether it has the certificate's serial number. Authenticity is not judged."""
         return certificate.serial in self.serials
 
+    def may_revoke(self, certificate: Revocable) -> bool:
+        """False only if it says "good" of everything."""
+        return any(single[1].tag != _GOOD for single in self._singles)
+
     def status(self, certificate: Revocable, issuer: Cert) -> Status | None:
         """What it says of this certificate; None when it is about others."""
         # Every file of a batch asks the same, and the answer follows from the bytes alone.

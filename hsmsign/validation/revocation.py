@@ -78,7 +78,7 @@ class RevocationCheck:
     # Gathering: what is at hand first, then OCSP, then CRLs, for as long as it isn't enough.
 
     def _gather(self, wanted: datetime, strict: bool) -> None:
-        self._consider()
+        self._consider(wanted)
         if self._revoked(for_good=True) or self._recent(self._covering(wanted), wanted):
             return
         run, certificate = self._run, self._certificate
@@ -101,7 +101,7 @@ class RevocationCheck:
                         return
         if not self._heard:
             run.add_revocation(filter(None, map(run.policy.cached_crl, urls)))
-            self._consider()
+            self._consider(wanted)
 
     def _fetch_crl(self, url: str, since: float) -> list[Crl]:
         base = self._run.fetcher(url).crl(url, since)
@@ -115,7 +115,7 @@ class RevocationCheck:
     def _settled_by(self, fetched: list[RevocationData], wanted: datetime, strict: bool) -> bool:
         """Whether what a service has just said is enough, leaving aside what was at hand."""
         self._run.add_revocation(fetched)
-        self._consider()
+        self._consider(wanted)
         good = self._covering(wanted, among=fetched)
         self._heard = self._heard or bool(good)
         enough = self._recent(good, wanted) if strict else bool(good)
@@ -134,16 +134,26 @@ class RevocationCheck:
 
     # Weighing each source.
 
-    def _consider(self) -> None:
+    def _consider(self, wanted: datetime) -> None:
         named = (name for point in self._points for name in point.crl_issuers)
         issuers = dict.fromkeys([self._certificate.issuer, *named])
         crls = [crl for name in issuers if isinstance(name, Name) for crl in self._run.crls(name)]
         sources: list[RevocationData] = [*self._run.answers(self._certificate.serial), *crls]
-        for data in sources:
-            self._weigh((data,))
+        # Each renewal adds an answer. Once a recent "good" holds, only a revocation can matter.
+        settled = False
+        for data in sorted(sources, key=_issued, reverse=True):
+            if not settled or data.may_revoke(self._certificate):
+                self._weigh((data,))
+                settled = settled or self._settles(self._opinions[data,], wanted)
         for delta in (crl for crl in crls if crl.base_number is not None):
             for base in filter(delta.updates, crls):
                 self._weigh((base, delta))
+
+    def _settles(self, opinion: Opinion | None, wanted: datetime) -> bool:
+        if opinion is None or opinion.support.problems or opinion.status.revocation:
+            return False
+        stored = opinion.data[-1] in self._run.material.revocation
+        return stored and opinion.status.reasons == ALL_REASONS and self._recent([opinion], wanted)
 
     def _weigh(self, data: tuple[RevocationData, ...]) -> None:
         if data in self._opinions:
@@ -268,6 +278,10 @@ class RevocationCheck:
         return (
             f"the certificate {certificate}" if isinstance(certificate, Cert) else str(certificate)
         )
+
+
+def _issued(data: RevocationData) -> datetime:
+    return data.this_update if isinstance(data, Crl) else data.produced_at
 
 
 def _lifted(hold: Opinion, opinions: list[Opinion]) -> bool:

@@ -414,3 +414,16 @@ def test_data_that_is_dated_after_its_own_archive_stamp_is_void(pki, key):
     pki.clock.advance("3h")
     assert verdict(pki, stamped, offline=True, grace="1h")
     assert not verdict(pki, archived, offline=True, grace="1h")
+
+
+@pytest.mark.parametrize("source", ["crls", "answers"])
+def test_an_older_revocation_is_heard_after_a_recent_good(pki, key, source):
+    then = pki.clock() - 2 * DAY
+    signed = forge.stamped(forge.signature(key), pki.tsa, at=then)
+    make = pki.ca.crl if source == "crls" else lambda: pki.ca.ocsp_answer(key.certificate)
+    pki.revoke(key.certificate, at=then - DAY)
+    revoked = make()
+    pki.reinstate(key.certificate)
+    pki.clock.advance("1h")
+    report = offline(pki, key, signed=signed, **{source: [revoked, make()]})
+    assert report.sub_indication == "REVOKED_NO_POE"
