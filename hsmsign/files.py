@@ -101,7 +101,7 @@ def atomic_write(path: StrPath, *, overwrite: bool = False) -> Iterator[BinaryIO
             temporary.replace(target)
         else:
             _publish(temporary, target)
-        _sync_folder(target.parent)
+        sync_folder(target.parent)
     except FileExistsError:
         raise _exists(path) from None
     except OSError as cause:
@@ -149,7 +149,8 @@ def _publish(temporary: Path, target: Path) -> None:
             temporary.unlink()
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
+    """Make renames last through a power cut."""
     with suppress(OSError):  # Windows can't open a folder
         descriptor = os.open(folder, os.O_RDONLY)
         try:

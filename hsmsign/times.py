@@ -53,6 +53,13 @@ def now() -> datetime:
     return datetime.now(UTC)
 
 
+def check_clock(clock: Clock) -> None:
+    if clock().tzinfo is None:
+        raise UsageError(
+            "bad-time", "the clock gives a time without a zone", "use datetime.now(UTC)"
+        )
+
+
 def iso(moment: datetime) -> str:
     """The form used in JSON: 2026-01-02T03:04:05Z."""
     return moment.astimezone(UTC).replace(tzinfo=None).isoformat(timespec="seconds") + "Z"
@@ -66,7 +73,7 @@ def readable(moment: datetime) -> str:
 def parse_time(value: str | datetime) -> datetime:
     """A moment in UTC. A value without a zone is UTC, so it means the same on every machine."""
     try:
-        moment = value if isinstance(value, datetime) else _spelled(value)
+        moment = value if isinstance(value, datetime) else _spelled(str(value))
         moment = moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
     except (ValueError, OverflowError):
         ambiguous = re.match(r"\s*\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}", str(value))
@@ -116,7 +123,7 @@ def parse_duration(value: str | timedelta) -> timedelta:
     if isinstance(value, timedelta):
         seconds = value.total_seconds()
     else:
-        text = _plain(value)
+        text = _plain(str(value))
         if re.search(r"\d ?M(?![A-Za-z])", text) and not text.upper().startswith("P"):
             message = f"{value!r} is ambiguous: M could be minutes or months"
             raise UsageError("bad-duration", message, "write min or mo")

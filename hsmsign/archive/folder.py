@@ -115,12 +115,7 @@ def put_in_place(written: Path, path: str) -> None:
 def flush_names(paths: Iterable[str]) -> None:
     """Make renames last through a power cut."""
     for folder in {Path(path).parent for path in paths}:
-        with suppress(OSError):  # Windows can't open a folder
-            descriptor = os.open(folder, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
+        files.sync_folder(folder)
 
 
 @contextmanager

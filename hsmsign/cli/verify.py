@@ -20,8 +20,19 @@ from hsmsign.validation.report import Indication, Report
 from hsmsign.validation.validator import extract_unverified
 from hsmsign.workers import attempt, spread
 
+
+def _named(_: click.Context, __: click.Parameter, page: str | None) -> str | None:
+    if page == "-":
+        raise click.BadParameter("the verdicts go to the standard output, so name a file")
+    return page
+
+
 _report_option = options.path(
-    "--report", "page", metavar="FILE.html", help="Also write a self-contained report to hand on."
+    "--report",
+    "page",
+    metavar="FILE.html",
+    callback=_named,
+    help="Also write a self-contained report to hand on.",
 )
 
 

@@ -36,6 +36,7 @@ _LOOKS = (
     (rb"-----BEGIN [A-Z ]*CERTIFICATE", "a certificate"),
     (rb"\A\x30\x82..\x30\x82..\xa0\x03\x02\x01", "a certificate"),
     (rb"\A\x30.{1,9}\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x03", "an encrypted CMS message"),
+    (rb"\A\x30.{1,4}\x02\x01\x01\x30.\x30.\x06", "an evidence record, which verify reads"),
     (rb"\A\x30.{1,3}\x02\x01\x03\x30", "a PKCS #12 key store"),
     (rb"\A(\x89PNG|\xff\xd8\xff|GIF8)", "an image"),
     (rb"\A\x1f\x8b", "a gzip archive"),

@@ -45,6 +45,8 @@ def load_certificate(source: CertificateLike) -> tuple[Cert, list[Cert]]:
 
 
 def load(sources: Any, parse: Callable[[bytes], T], what: str, limit: Limit) -> list[T]:
+    if sources is None:
+        return []
     if isinstance(sources, str | bytes | bytearray) or not _is_collection(sources):
         sources = [sources]
     found: list[T] = []
@@ -61,7 +63,7 @@ def load(sources: Any, parse: Callable[[bytes], T], what: str, limit: Limit) -> 
             origin, items = "the given data", parse_all(_encoded(source, what), parse)
         if not items:
             code = "no-" + what.lower().replace(" ", "-")
-            hint = f"give a {what} in PEM or DER form, or a folder that holds one"
+            hint = f"give the {what} in PEM or DER form, or a folder that holds one"
             raise FileError(code, f"{origin} holds no readable {what}", hint)
         found += items
     return list(dict.fromkeys(found))

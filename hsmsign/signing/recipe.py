@@ -49,10 +49,7 @@ class Recipe:
         self._pss, self._tsa, self._trust, self._validator = pss, tsa, trust, validator
         self._chain = load_certificates(chain)
         self.clock = clock or (validator._policy.clock if validator else times.now)
-        if self.clock().tzinfo is None:
-            raise UsageError(
-                "bad-argument", "the clock gives a time without a zone", "use datetime.now(UTC)"
-            )
+        times.check_clock(self.clock)
         if not isinstance(attributes, SignedAttributes | None):
             message = f"attributes is a {type(attributes).__name__}"
             raise UsageError("bad-argument", message, "pass hsmsign.SignedAttributes(...)")

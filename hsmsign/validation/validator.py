@@ -66,6 +66,7 @@ class Validator:
         algorithm_ends: Overrides | None = None,
         clock: times.Clock = times.now,
     ) -> None:
+        times.check_clock(clock)
         if revocation not in REVOCATION_MODES:
             hint = "use " + ", ".join(REVOCATION_MODES)
             raise UsageError("bad-argument", f"{revocation!r} is not a revocation policy", hint)
@@ -159,6 +160,7 @@ class Validator:
         With `jobs` above 1, a batch that turns out long moves to that many processes. Any
         `executor` can take the work instead, if it sees the same files.
         """
+        paths = [paths] if isinstance(paths, str | os.PathLike) else paths
         return workers.spread(self.verify_file, paths, jobs=jobs, executor=executor)
 
     def extract(

@@ -121,6 +121,7 @@ def test_a_document_is_never_overwritten_by_its_signature(box, desk):
         ("sign a.txt -o no/such/folder/x", 4),
         ("cosign a.txt -o x", 4),
         ("cosign a.txt", 2),
+        ("verify a.txt --report -", 2),
         ("countersign a.txt -o x --mime-type text/plain", 2),
     ],
 )

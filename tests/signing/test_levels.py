@@ -253,6 +253,7 @@ def test_short_chain_is_completed_from_chain_or_issuer_url_or_warned_of(pki):
         lambda key: hsmsign.Signer(key, attributes={"mime_type": "text/plain"}),
         lambda key: hsmsign.Signer(key, clock=datetime.now),
         lambda key: hsmsign.Signer(key, digest=256),
+        lambda key: hsmsign.Validator(clock=datetime.now),
         lambda key: hsmsign.Signer(key).sign("text"),
         lambda key: hsmsign.Validator().verify("MIIB" * 999),
     ],

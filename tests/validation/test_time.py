@@ -186,3 +186,12 @@ def test_service_that_retires_in_good_order_leaves_earlier_tokens_valid(pki, rea
     signed = forge.stamped(forge.signature(pki.key(not_before=then - DAY)), pki.tsa, at=then)
     pki.revoke(pki.tsa.signer.certificate, at=then + after, reason=reason)
     assert verdict(pki, signed).timestamps[0].trusted is proves
+
+
+def test_natural_arguments_are_taken(pki, tmp_path):
+    path = tmp_path / "a.p7m"
+    path.write_bytes(forge.signature(pki.key()))
+    tomorrow = (pki.clock() + DAY).date()
+    validator = forge.validator(pki, at=tomorrow, grace=3600, crls=None, revocation="skip")
+    ((_, report),) = validator.verify_files(str(path))
+    assert (bool(report), report.validation_time.date()) == (True, tomorrow)
