@@ -57,8 +57,8 @@ class Stored:
         CERTIFICATES.check(2 * (len(own.certificates) + len(run.material.certificates)))
         REVOCATION_VALUES.check(2 * (len(own.revocation) + len(run.material.revocation)))
         run.material.add_certificates(own.certificates)
-        for data, holders in own.revocation.items():
-            run.material.revocation.setdefault(data, []).extend(holders)
+        for data, places in own.revocation.items():
+            run.material.revocation.setdefault(data, []).extend(places)
 
 
 @remembered(entries=64, longest=1 << 16)

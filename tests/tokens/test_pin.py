@@ -176,9 +176,7 @@ def test_a_pin_file_is_read_as_any_editor_saves_it(tmp_path, content):
     assert read_pin_file(tmp_path / "pin") == "pä ss"
 
 
-@pytest.mark.parametrize(
-    "content", [b"", codecs.BOM_UTF8 + b" \r\n", b"s3cr\xe4t", b"s3cr\nx"]
-)
+@pytest.mark.parametrize("content", [b"", codecs.BOM_UTF8 + b" \r\n", b"s3cr\xe4t", b"s3cr\nx"])
 def test_a_doubtful_pin_file_is_refused_without_quoting_it(tmp_path, content):
     (tmp_path / "pin").write_bytes(content)
     with pytest.raises(PinError) as caught:
