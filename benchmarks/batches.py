@@ -15,15 +15,17 @@ def long_term(rig):
     services, count, jobs = rig.pki.services, 1000, 16
     with rig.scratch() as folder:
         level = ("--level", "B-LT", *rig.tsa, *rig.trust)
-        sign = partial(rig.hsmsign, "sign", *_documents(folder, count), "--force", *rig.key, *level)
+        sign = partial(rig.hsmsign, "sign", *_documents(folder, count), *rig.key, *level)
 
         def timed(jobs):
+            for signature in folder.glob("*.p7m"):
+                signature.unlink()
             services.reset()
             for service in (services.tsa, services.ocsp, services.crl, services.issuer):
                 service.delay = _DELAY
             return sign("--jobs", jobs, cwd=folder)
 
-        (one,), (many,) = best_of(1, partial(timed, 1)), best_of(2, partial(timed, jobs))
+        (one,), (many,) = best_of(1, partial(timed, 1)), best_of(5, partial(timed, jobs))
         fetches = services.ocsp.count + services.crl.count
         services.reset()
     work = f"{count:,} files at B-LT, `--jobs {jobs}`"

@@ -63,7 +63,7 @@ def two_threads(rig):
             list(pool.map(share, range(threads)))
             return (time.monotonic() - started) / count / threads
 
-    one, two = best_of(10, partial(seconds, 1), partial(seconds, 2))
+    one, two = best_of(30, partial(seconds, 1), partial(seconds, 2))
     yield Comparison(
         "RSA-4096 on two threads",
         f"{1 / two:.0f} a second",

@@ -13,6 +13,7 @@ from hsmsign.limits import SMALL_FILE_BYTES, Limit
 
 StrPath = str | os.PathLike[str]
 
+_BUFFER = 1 << 16
 _HINTS = {
     errno.ENOENT: "check the name and the folder",
     errno.EISDIR: "name a file, not a folder",
@@ -64,17 +65,13 @@ def data_folder() -> Path:
 
 def check_writable(path: StrPath, *, overwrite: bool = False) -> None:
     """Fail early, before a PIN or a time-stamp is spent on output that can't be written."""
-    target = Path(path)
+    folder = Path(path).parent
     try:
-        if target.is_dir():
-            raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
-        if _is_stream(target):
+        if _is_stream(_replaceable(path, overwrite)[1]):
             return
-        if not overwrite and os.path.lexists(target):
-            raise _exists(path)
-        if not stat.S_ISDIR(target.parent.stat().st_mode):
+        if not stat.S_ISDIR(folder.stat().st_mode):
             raise OSError(errno.ENOTDIR, os.strerror(errno.ENOTDIR))
-        if not os.access(target.parent, os.W_OK):
+        if not os.access(folder, os.W_OK):
             raise OSError(errno.EACCES, os.strerror(errno.EACCES))
     except OSError as cause:
         raise unwritable(path, cause) from cause
@@ -83,17 +80,17 @@ def check_writable(path: StrPath, *, overwrite: bool = False) -> None:
 @contextmanager
 def atomic_write(path: StrPath, *, overwrite: bool = False) -> Iterator[BinaryIO]:
     """A file that appears under `path` whole, when the block ends, or not at all."""
-    check_writable(path, overwrite=overwrite)
-    # Replacing a link would leave the file that it names as it was.
-    target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".hsmsign-{os.urandom(8).hex()}.tmp")
+    temporary = None
     try:
-        if _is_stream(Path(path)):
+        target, old = _replaceable(path, overwrite)
+        if _is_stream(old):
             with Path(path).open("wb") as stream:
                 yield stream
             return
-        with temporary.open("xb") as file:
-            _inherit_access(temporary, target)
+        temporary = target.with_name(f".hsmsign-{os.urandom(8).hex()}.tmp")
+        with temporary.open("xb", buffering=_BUFFER) as file:
+            if old:
+                _inherit_access(temporary, old)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -101,14 +98,16 @@ def atomic_write(path: StrPath, *, overwrite: bool = False) -> Iterator[BinaryIO
             temporary.replace(target)
         else:
             _publish(temporary, target)
+        temporary = None
         sync_folder(target.parent)
     except FileExistsError:
         raise _exists(path) from None
     except OSError as cause:
         raise unwritable(path, cause) from cause
     finally:
-        with suppress(OSError):
-            temporary.unlink()
+        if temporary:
+            with suppress(OSError):
+                temporary.unlink()
 
 
 def write(path: StrPath, data: bytes, *, overwrite: bool = False) -> None:
@@ -122,14 +121,31 @@ def _exists(path: StrPath) -> FileError:
     )
 
 
-def _is_stream(target: Path) -> bool:
+def _replaceable(path: StrPath, overwrite: bool) -> tuple[Path, os.stat_result | None]:
+    """The file that writing to `path` makes, and what is there now. Raises if that must stay."""
+    target = Path(path)
+    try:
+        old: os.stat_result | None = target.lstat()
+    except FileNotFoundError:
+        return target, None
+    if old and stat.S_ISLNK(old.st_mode):
+        # Replacing a link would leave the file that it names as it was.
+        old = target.stat() if target.exists() else None
+        target = Path(os.path.realpath(path))
+    if old and stat.S_ISDIR(old.st_mode):
+        raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
+    if not overwrite and not _is_stream(old):
+        raise _exists(path)
+    return target, old
+
+
+def _is_stream(status: os.stat_result | None) -> bool:
     """Whether this is a device or a pipe, which must be written to and never replaced."""
-    return target.is_char_device() or target.is_fifo()
+    return status is not None and (stat.S_ISCHR(status.st_mode) or stat.S_ISFIFO(status.st_mode))
 
 
-def _inherit_access(temporary: Path, target: Path) -> None:
+def _inherit_access(temporary: Path, old: os.stat_result) -> None:
     with suppress(OSError):
-        old = target.stat()
         temporary.chmod(stat.S_IMODE(old.st_mode))
         if hasattr(os, "chown"):
             os.chown(temporary, old.st_uid, old.st_gid)

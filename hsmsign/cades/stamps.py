@@ -1,6 +1,6 @@
 """The time-stamps of a signer, and whether each imprint fits what it claims to cover."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -49,13 +49,17 @@ def read_token(value: tlv.Node) -> TimeStampToken:
     return TimeStampToken(value.raw)
 
 
-def stamps_of(signer: SignerInfo) -> tuple[list[Stamp], list[str]]:
+def stamps_of(
+    signer: SignerInfo, parsed: Iterable[TimeStampToken] = ()
+) -> tuple[list[Stamp], list[str]]:
     """The time-stamps that can be read, oldest first, and the types of those that can't."""
     stamps, unreadable = [], []
+    at_hand = {token.der: token for token in parsed}
     for oid, kind in STAMP_KINDS.items():
         for value in (signer.signed if TYPES[oid].signed else signer.unsigned).values(oid):
             try:
-                stamps.append(Stamp(kind, oid, value.raw, read_token(value)))
+                token = at_hand.get(value.raw) or read_token(value)
+                stamps.append(Stamp(kind, oid, value.raw, token))
             except ValueError:
                 unreadable.append(oid)
     stamps.sort(key=lambda stamp: (stamp.token.time, stamp.kind in ARCHIVE_KINDS, _depth(stamp)))

@@ -1,5 +1,6 @@
 """One deadline for a whole request. A socket's own timeout starts anew with every byte."""
 
+import os
 import socket
 import threading
 import time
@@ -22,15 +23,13 @@ class Deadline:
         self._lock = threading.Lock()
         self._watched: socket.socket | None = None
         self._cut = False
-        self._timer = threading.Timer(limit.most, self._expire)
-        self._timer.daemon = True
 
     def __enter__(self) -> Self:
-        self._timer.start()
+        _WATCHMAN.add(self)
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._timer.cancel()
+        _WATCHMAN.remove(self)
 
     @property
     def passed(self) -> bool:
@@ -67,3 +66,45 @@ class Deadline:
             self._cut = True
             if self._watched:
                 self._watched.shutdown(socket.SHUT_RDWR)
+
+
+class _Watchman:
+    """One thread for all deadlines. It ends when it wakes and finds none."""
+
+    def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        self._changed = threading.Condition()
+        self._deadlines: set[Deadline] = set()
+        self._wakes: float | None = None
+
+    def add(self, deadline: Deadline) -> None:
+        with self._changed:
+            if self._wakes is None:
+                threading.Thread(target=self._watch, daemon=True).start()
+                self._wakes = deadline._end
+            elif deadline._end < self._wakes:
+                self._changed.notify()
+            self._deadlines.add(deadline)
+
+    def remove(self, deadline: Deadline) -> None:
+        with self._changed:
+            self._deadlines.discard(deadline)
+
+    def _watch(self) -> None:
+        with self._changed:
+            while self._deadlines:
+                first = min(self._deadlines, key=lambda deadline: deadline._end)
+                if first.passed:
+                    self._deadlines.remove(first)
+                    first._expire()
+                else:
+                    self._wakes = first._end
+                    self._changed.wait(first._end - time.monotonic())
+            self._wakes = None
+
+
+_WATCHMAN = _Watchman()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_WATCHMAN.forget)  # a child has none of the threads

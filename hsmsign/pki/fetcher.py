@@ -39,6 +39,18 @@ class _Entry:
     asked: float = float("-inf")
     outcome: Any = None
 
+    def refresh(self, since: float, ask: Callable[[], object]) -> None:
+        with self.lock:
+            if self.asked >= since:
+                return
+            asked = time.monotonic()
+            try:
+                self.outcome = ask()
+            except ServiceError as failure:
+                # Counted from its end, so that those who queued behind it don't wait again.
+                self.outcome, asked = failure, time.monotonic()
+            self.asked = asked  # last, since it is read without the lock
+
 
 class Fetcher:
     """Thread-safe. `since` is a time.monotonic() value: nothing asked for before it is reused.
@@ -109,16 +121,10 @@ class Fetcher:
         with self._lock:
             entry = self._entries.setdefault(key, _Entry())
             self._entries.move_to_end(key)
-        with entry.lock:
-            if entry.asked < since:
-                asked = time.monotonic()
-                try:
-                    entry.outcome, entry.asked = ask(), asked
-                except ServiceError as failure:
-                    # Counted from its end, so that those who queued behind it don't wait again.
-                    entry.outcome, entry.asked = failure, time.monotonic()
-                self._trim()
-            outcome: T = entry.outcome
+        if entry.asked < since:  # threads that have their answer must not queue for it
+            entry.refresh(since, ask)
+            self._trim()
+        outcome: T = entry.outcome
         if isinstance(outcome, ServiceError):
             raise _failure(outcome.message)
         return outcome

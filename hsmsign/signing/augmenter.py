@@ -236,6 +236,7 @@ class Augmenter:
 
     def _view(self, draft: Draft, *, since: float | None = None, local: bool = False) -> _View:
         run = Run(self._local if local else self._policy, since)
+        run.tokens += draft.tokens
         signers = assess(run, draft.signed, draft.content)
         return _View(run, [member for judged in signers for member in judged.family()])
 

@@ -17,6 +17,7 @@ from hsmsign.errors import FileError, RefusedError, ServiceError, UsageError
 
 if TYPE_CHECKING:
     from hsmsign.cms.envelope import Envelope
+    from hsmsign.cms.timestamp import TimeStampToken
 
 Output: TypeAlias = "files.StrPath | BinaryIO"
 
@@ -50,6 +51,8 @@ class Draft:
     """The file that `original` was read from."""
     fresh: bool = True
     """Whether a key has signed for this draft, so that losing it would lose work."""
+    tokens: list["TimeStampToken"] = field(default_factory=list)
+    """The time-stamps that this job has added."""
     resources: ExitStack | None = None
     warnings: list[str] = field(default_factory=list)
 
@@ -154,11 +157,11 @@ def check_output(output: Output, overwrite: bool, *documents: object) -> None:
     path = path_of(output)
     if path is None:
         return
-    if any(same_file(document, path) for document in documents):
+    taken = os.path.lexists(path)
+    if taken and any(same_file(document, path) for document in documents):
         message = f"{path} is the document itself, and was left as it is"
         raise FileError("exists", message, "write the signature to another name")
     files.check_writable(path, overwrite=overwrite)
-    names = (path, os.path.realpath(path))
-    if os.path.lexists(path) and any(os.path.lexists(f"{name}.ers") for name in names):
+    if taken and any(os.path.lexists(f"{name}.ers") for name in (path, os.path.realpath(path))):
         message = f"{path} is sealed by an evidence record, and must never be rewritten"
         raise RefusedError("sealed", message, "write to another name, or run hsmsign archive renew")

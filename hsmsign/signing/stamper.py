@@ -70,6 +70,7 @@ class Stamper:
         digest = self.digest_for(facts)
         token = self.token(digest, digest.of(covered), draft.signed.certificates)
         draft.add(facts.key, attribute(oid, token.der))
+        draft.tokens.append(token)
         return token
 
     def add_archive(self, draft: Draft, facts: Facts) -> TimeStampToken:

@@ -1,6 +1,6 @@
 """The facts about the signers of one envelope: all that needs no trust and no clock."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -12,6 +12,7 @@ from hsmsign.cms.integrity import Integrity
 from hsmsign.cms.signed_data import SignedData
 from hsmsign.cms.signer_info import SignerInfo
 from hsmsign.cms.source import Source
+from hsmsign.cms.timestamp import TimeStampToken
 from hsmsign.crypto.digests import Digest
 from hsmsign.crypto.x509 import Cert
 from hsmsign.limits import COUNTERSIGNATURE_DEPTH, SIGNERS
@@ -62,9 +63,13 @@ def gather(
     material: Material,
     holders: Holders = (),
     known: list[Cert] | None = None,
+    parsed: Sequence[TimeStampToken] = (),
 ) -> list[Facts]:
     """Read each signer, add what it carries to `material`, and check what can be checked."""
-    signers = [_read(signed, s, content, (n,), holders) for n, s in enumerate(signed.signers)]
+    signers = [
+        _read(signed, signer, content, (number,), holders, parsed)
+        for number, signer in enumerate(signed.signers)
+    ]
     everyone = [facts for signer in signers for facts in signer.family()]
     SIGNERS.check(len(everyone))
     material.add_signed_data(signed, holders)
@@ -97,14 +102,16 @@ def _read(
     content: Content | None,
     place: tuple[int, ...],
     holders: Holders,
+    parsed: Sequence[TimeStampToken],
 ) -> Facts:
     COUNTERSIGNATURE_DEPTH.check(len(place) - 1)
     key = signer.signed_fields_der
-    facts = Facts(signed, signer, content, place, key, holders, *stamps_of(signer))
+    facts = Facts(signed, signer, content, place, key, holders, *stamps_of(signer, parsed))
     for number, countersigner in enumerate(signer.countersignatures):
         value = Content.of(Source(signer.signature))
         inside = (countersigner.der, *holders)
-        facts.countersigners.append(_read(signed, countersigner, value, (*place, number), inside))
+        nested = _read(signed, countersigner, value, (*place, number), inside, parsed)
+        facts.countersigners.append(nested)
     return facts
 
 

@@ -31,7 +31,7 @@ def content_key(layer: int) -> bytes:
 def read_layer(
     run: Run, signed: SignedData, content: Content | None, holders: Holders = ()
 ) -> list[Facts]:
-    signers = gather(signed, content, run.material, holders, run.policy.known)
+    signers = gather(signed, content, run.material, holders, run.policy.known, run.tokens)
     run.take_stock()
     return signers
 

@@ -6,6 +6,7 @@ from datetime import datetime
 
 from hsmsign import times
 from hsmsign.cades.material import Material, RevocationData
+from hsmsign.cms.timestamp import TimeStampToken
 from hsmsign.crypto.algorithms import Algorithm
 from hsmsign.crypto.names import Name
 from hsmsign.crypto.public_key import PublicKey
@@ -56,6 +57,8 @@ class Run:
         """Nothing can have been issued after this."""
         self.proofs = Proofs(self.at)
         self.material = Material()
+        self.tokens: list[TimeStampToken] = []
+        """Tokens that are parsed already. They count only where the file holds the same bytes."""
         self.pool = Pool(below=policy.certificates)
         self.vouching: list[Cert] = []
         """The responders and CRL issuers whose own validation is under way."""
