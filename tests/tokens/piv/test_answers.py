@@ -30,7 +30,9 @@ class Scripted:
         return self.script.pop(0) if len(self.script) > 1 else self.script[0]
 
 
-@pytest.mark.parametrize("stored", [DER, DER + bytes(9), gzip.compress(DER), zlib.compress(DER)])
+@pytest.mark.parametrize(
+    "stored", [DER, DER + bytes(9), gzip.compress(DER, mtime=0), zlib.compress(DER)]
+)
 @pytest.mark.parametrize("info", [b"\0", b"\1"])
 def test_a_certificate_is_read_by_its_bytes_whatever_the_flag_says(stored, info):
     assert answers.certificate(container(stored, info)) == DER
@@ -45,7 +47,7 @@ def test_an_emptied_container_holds_no_certificate(answer):
     "answer",
     [
         container(gzip.compress(element(0x30, bytes(5_000_000)))),
-        container(gzip.compress(DER)[:-9]),
+        container(gzip.compress(DER, mtime=0)[:-9]),
         container(b"neither"),
         container(DER)[:-20],
         element(0x7C, element(0x70, DER)),
