@@ -113,6 +113,15 @@ def test_a_signal_leaves_each_file_as_it_was_or_whole(box, writer):
     assert statuses <= {0, 130, -signal.SIGKILL}
 
 
+def test_an_interrupt_at_any_step_of_opening_the_output_leaves_no_temporary_file(box):
+    line, before = words(box, WRITERS["prepare"][0]), contents()
+    opened = forked(*line, signal_at=(0, 0)).writing_from
+    for step in range(opened, opened + 25):
+        Path("new.state").unlink(missing_ok=True)
+        assert forked(*line, signal_at=(signal.SIGINT, step)).status == 130
+        assert contents().keys() - {"new.state"} == before.keys(), step - opened
+
+
 @pytest.fixture(scope="module")
 def small_disk(tmp_path_factory):
     """A server that has a disk of 2 MiB, the disk's path there, and its path here."""

@@ -117,11 +117,13 @@ def _child(job):
             sys.setprofile(step)
 
     def step(frame, event, _):
-        notes["steps"] += 1
-        if event == "return" and frame.f_code is main.__code__:
+        # Python handles no signal as a frame returns or yields. Raising there would skip `finally`.
+        if event != "return":
+            notes["steps"] += 1
+            if notes["steps"] == job["signal_at"][1]:
+                signal.raise_signal(job["signal_at"][0])
+        elif frame.f_code is main.__code__:
             sys.setprofile(None)
-        elif notes["steps"] == job["signal_at"][1]:
-            signal.raise_signal(job["signal_at"][0])
 
     sys.addaudithook(audit)
     sys.setprofile(waiting if job["signal_at"] else None)
