@@ -125,10 +125,11 @@ def _replaceable(path: StrPath, overwrite: bool) -> tuple[Path, os.stat_result |
     """The file that writing to `path` makes, and what is there now. Raises if that must stay."""
     target = Path(path)
     try:
-        old: os.stat_result | None = target.lstat()
+        found = target.lstat()
     except FileNotFoundError:
         return target, None
-    if old and stat.S_ISLNK(old.st_mode):
+    old: os.stat_result | None = found
+    if stat.S_ISLNK(found.st_mode):
         # Replacing a link would leave the file that it names as it was.
         old = target.stat() if target.exists() else None
         target = Path(os.path.realpath(path))
