@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from hsmsign.testing import Sandbox
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -50,3 +52,10 @@ def spec():
 @pytest.fixture
 def pki(hsmsign_pki):
     return hsmsign_pki
+
+
+@pytest.fixture(scope="module")
+def box(tmp_path_factory):
+    """A sandbox that the tests of one module share."""
+    with Sandbox(tmp_path_factory.mktemp("box")) as sandbox:
+        yield sandbox

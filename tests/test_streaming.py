@@ -15,18 +15,12 @@ import pytest
 from hsmsign import Extender, FileError, SignedAttributes, Signer, Validator
 from hsmsign.cms import source
 from hsmsign.signing import batch
-from hsmsign.testing import Pki, Sandbox
+from hsmsign.testing import Pki
 from tests.support.cli import hsmsign, in_a_process
 from tests.support.system import program
 
 SIZE = 6 << 20
 ALLOWANCE = SIZE // 2
-
-
-@pytest.fixture(scope="module")
-def box(tmp_path_factory):
-    with Sandbox(tmp_path_factory.mktemp("box")) as sandbox:
-        yield sandbox
 
 
 @pytest.fixture(scope="module")

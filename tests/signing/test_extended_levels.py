@@ -8,7 +8,6 @@ from hsmsign import Extender, RefusedError, SignedAttributes, Signer, Validator
 from hsmsign.asn1 import oids, tlv
 from hsmsign.cms.signed_data import SignedData
 from hsmsign.conformance.checker import check
-from hsmsign.testing import Sandbox
 from hsmsign.testing.soft_key import pem
 from tests.support.cli import hsmsign
 from tests.support.decoded import by_bouncy_castle
@@ -37,12 +36,6 @@ STEPS = {
     "E-X-L-2": ["E-A"],
     "E-A": ["E-A"],
 }
-
-
-@pytest.fixture(scope="module")
-def box(tmp_path_factory):
-    with Sandbox(tmp_path_factory.mktemp("levels")) as sandbox:
-        yield sandbox
 
 
 @pytest.fixture(scope="module")
