@@ -1,8 +1,7 @@
 """Whether a certificate was revoked at a proven time, by all the authentic sources there are."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import datetime, timedelta
+from functools import partial
 
 from hsmsign.cades.material import RevocationData
 from hsmsign.crypto import x509
@@ -27,12 +26,19 @@ class RevocationCheck:
         # Without a proof the question is "now", and the CA's clock may be ahead of ours.
         self._counts_until = run.horizon if moment >= run.at and not run.policy.at else moment
         self._points = distribution_points(certificate.extensions, certificate.issuer)
+        named = [n for point in self._points for n in point.crl_issuers if isinstance(n, Name)]
+        self._crl_issuers = [certificate.issuer, *named]
         self._opinions: dict[tuple[RevocationData, ...], Opinion | None] = {}
+        self._good: list[Opinion] = []
+        """The sound sources that say "not revoked"."""
+        self._revocations: list[tuple[Opinion, Revocation]] = []
+        """The authentic sources that say "revoked", sound or not."""
         self._reasons: dict[str, None] = {}
         self._out_of_bounds = False
         self._failures: list[ServiceError] = []
         self._heard = False
-        self._testimony = Testimony(run, certificate, issuer, self._second, self._check_responder)
+        check_responder = partial(_check_responder, run, issuer)
+        self._testimony = Testimony(run, certificate, issuer, self._second, check_responder)
 
     def judge(
         self,
@@ -82,25 +88,28 @@ class RevocationCheck:
         if self._revoked(for_good=True) or self._recent(self._covering(wanted), wanted):
             return
         run, certificate = self._run, self._certificate
-        urls = [url for point in self._points for url in point.urls]
         if run.policy.fetcher is not None:
             since = run.since(wanted if self._moment < run.at else None)
             for url in x509.access_urls(certificate.extensions):
-                with self._noting_failure():
+                try:
                     fetcher = run.fetcher((url, certificate.serial))
                     answer = fetcher.ocsp(url, certificate, self._issuer.certificate, since)
                     if not answer.concerns(certificate):
                         self._reasons[f"{url} answered for another certificate"] = None
                     if self._settled_by([answer], wanted, strict):
                         return
+                except ServiceError as failure:
+                    self._note(failure)
             fetched: list[RevocationData] = []
-            for url in urls:
-                with self._noting_failure():
+            for url in self._crl_urls:
+                try:
                     fetched += self._fetch_crl(url, since)
                     if self._settled_by(fetched, wanted, strict):
                         return
+                except ServiceError as failure:
+                    self._note(failure)
         if not self._heard:
-            run.add_revocation(filter(None, map(run.policy.cached_crl, urls)))
+            run.add_revocation(filter(None, map(run.policy.cached_crl, self._crl_urls)))
             self._consider(wanted)
 
     def _fetch_crl(self, url: str, since: float) -> list[Crl]:
@@ -108,8 +117,10 @@ class RevocationCheck:
         holders = (self._certificate.extensions, base.extensions)
         points = (p for e in holders for p in distribution_points(e, base.issuer, FRESHEST_CRL))
         for delta in (url for point in points for url in point.urls):
-            with self._noting_failure():
+            try:
                 return [base, self._run.fetcher(delta).crl(delta, since)]
+            except ServiceError as failure:
+                self._note(failure)
         return [base]
 
     def _settled_by(self, fetched: list[RevocationData], wanted: datetime, strict: bool) -> bool:
@@ -124,20 +135,18 @@ class RevocationCheck:
             enough = enough and self._recent(good, wanted - SKEW)
         return enough or self._revoked(for_good=True) is not None
 
-    @contextmanager
-    def _noting_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except ServiceError as failure:
-            self._reasons[failure.message] = None
-            self._failures.append(failure)
+    def _note(self, failure: ServiceError) -> None:
+        self._reasons[failure.message] = None
+        self._failures.append(failure)
+
+    @property
+    def _crl_urls(self) -> list[str]:
+        return [url for point in self._points for url in point.urls]
 
     # Weighing each source.
 
     def _consider(self, wanted: datetime) -> None:
-        named = (name for point in self._points for name in point.crl_issuers)
-        issuers = dict.fromkeys([self._certificate.issuer, *named])
-        crls = [crl for name in issuers if isinstance(name, Name) for crl in self._run.crls(name)]
+        crls = self._run.crls(self._crl_issuers)
         sources: list[RevocationData] = [*self._run.answers(self._certificate.serial), *crls]
         # Each renewal adds an answer. Once a recent "good" holds, only a revocation can matter.
         settled = False
@@ -145,9 +154,10 @@ class RevocationCheck:
             if not settled or data.may_revoke(self._certificate):
                 self._weigh((data,))
                 settled = settled or self._settles(self._opinions[data,], wanted)
-        for delta in (crl for crl in crls if crl.base_number is not None):
-            for base in filter(delta.updates, crls):
-                self._weigh((base, delta))
+        for delta in crls:
+            if delta.base_number is not None:
+                for base in filter(delta.updates, crls):
+                    self._weigh((base, delta))
 
     def _settles(self, opinion: Opinion | None, wanted: datetime) -> bool:
         if opinion is None or opinion.support.problems or opinion.status.revocation:
@@ -164,23 +174,26 @@ class RevocationCheck:
         except ValueError as cause:
             self._reasons[f"the {data[-1].kind} can't be used: {cause}"] = None
             return
-        if opinion and (problem := opinion.support.problem):
+        if opinion is None:
+            return
+        if problem := opinion.support.problem:
             self._reasons[problem.finding.message] = None
             self._out_of_bounds |= problem.sub_indication == OUT_OF_BOUNDS
-
-    def _check_responder(self, responder: Cert, existed: datetime, support: Outcome) -> None:
-        RevocationCheck(self._run, responder, self._issuer, existed).judge(support)
+        if revocation := opinion.status.revocation:
+            self._revocations.append((opinion, revocation))
+        elif not problem:
+            self._good.append(opinion)
 
     # Adding the sources up.
 
     def _revoked(self, for_good: bool = False) -> tuple[Opinion, Revocation] | None:
         """A revocation outranks every "good", except that a later one lifts a hold."""
-        opinions = list(filter(None, self._opinions.values()))
+        if not self._revocations:
+            return None
         found = [
             (opinion, revocation)
-            for opinion in opinions
-            if (revocation := opinion.status.revocation)
-            and not (revocation.reason == ON_HOLD and (for_good or _lifted(opinion, opinions)))
+            for opinion, revocation in self._revocations
+            if not (revocation.reason == ON_HOLD and (for_good or _lifted(opinion, self._good)))
             # A revocation after the moment speaks for the moment only if its source holds.
             and (revocation.time <= self._counts_until or not opinion.support.problems)
         ]
@@ -188,8 +201,7 @@ class RevocationCheck:
 
     def _retired(self) -> bool:
         """RFC 3161, 4: a service that stops in good order leaves its earlier tokens valid."""
-        found = (opinion.status.revocation for opinion in self._opinions.values() if opinion)
-        return all(revocation.reason in _ORDERLY for revocation in found if revocation)
+        return all(revocation.reason in _ORDERLY for _, revocation in self._revocations)
 
     def _covering(
         self, wanted: datetime, among: list[RevocationData] | None = None
@@ -201,13 +213,12 @@ class RevocationCheck:
             stored, issued = opinion.data[-1] in embedded, opinion.status.this_update
             return issued < wanted, not (stored and issued >= wanted), wanted - issued, not stored
 
-        chosen, covered = [], frozenset[int]()
-        for opinion in sorted(filter(None, self._opinions.values()), key=preference):
-            status = opinion.status
-            sound = status.revocation is None and not opinion.support.problems
-            if sound and (among is None or opinion.data[-1] in among) and status.reasons - covered:
+        chosen: list[Opinion] = []
+        covered: frozenset[int] = frozenset()
+        for opinion in sorted(self._good, key=preference) if self._good[1:] else self._good:
+            if (among is None or opinion.data[-1] in among) and opinion.status.reasons - covered:
                 chosen.append(opinion)
-                covered |= status.reasons
+                covered |= opinion.status.reasons
         return chosen if covered == ALL_REASONS else []
 
     @staticmethod
@@ -238,8 +249,7 @@ class RevocationCheck:
             )
 
     def _report_unknown(self, outcome: Outcome) -> None:
-        urls = [url for point in self._points for url in point.urls]
-        sources = [*x509.access_urls(self._certificate.extensions), *urls]
+        sources = [*x509.access_urls(self._certificate.extensions), *self._crl_urls]
         offline = self._run.policy.fetcher is None
         reasons = list(self._reasons)[-4:]
         if not sources:
@@ -280,16 +290,20 @@ class RevocationCheck:
         )
 
 
+def _check_responder(
+    run: Run, issuer: Issuer, responder: Cert, existed: datetime, support: Outcome
+) -> None:
+    RevocationCheck(run, responder, issuer, existed).judge(support)
+
+
 def _issued(data: RevocationData) -> datetime:
     return data.this_update if isinstance(data, Crl) else data.produced_at
 
 
-def _lifted(hold: Opinion, opinions: list[Opinion]) -> bool:
+def _lifted(hold: Opinion, good: list[Opinion]) -> bool:
     """Whether a sound source that tells of holds has since said "good"."""
     return any(
-        other.status.revocation is None
-        and not other.support.problems
-        and ON_HOLD in other.status.reasons
+        ON_HOLD in other.status.reasons
         and (other.status.this_update > hold.status.this_update or other.data[:-1] == hold.data)
-        for other in opinions
+        for other in good
     )

@@ -82,8 +82,9 @@ class Run:
             for serial in data.serials:
                 self._answers.setdefault(serial, {})[data] = None
 
-    def crls(self, issuer: Name) -> list[Crl]:
-        return list(dict.fromkeys([*self._crls.get(issuer, ()), *self.policy.crls.get(issuer, ())]))
+    def crls(self, issuers: Iterable[Name]) -> list[Crl]:
+        held = [source for source in (self._crls, self.policy.crls) if source]
+        return list({crl: None for name in issuers for each in held for crl in each.get(name, ())})
 
     def answers(self, serial: int) -> list[OcspAnswer]:
         return list(self._answers.get(serial, ()))
