@@ -5,7 +5,6 @@ import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
-from pathlib import Path
 from typing import BinaryIO, Self, TypeAlias
 
 from hsmsign import files
@@ -123,12 +122,12 @@ def open_source(value: Input) -> Source:
             "bad-argument", "a str is a path, and this one is none", "pass data as bytes"
         )
     try:
-        file = Path(name).open("rb")  # noqa: SIM115 - a large file stays open with its source
+        file = io.FileIO(name)
         status = os.fstat(file.fileno())
     except OSError as cause:
         raise files.unreadable(name, cause) from cause
     if stat.S_ISREG(status.st_mode) and status.st_size > _HELD_IN_MEMORY:
-        return _File(file, name)
+        return _File(io.BufferedReader(file), name)
     with file:
         return spool(stream_chunks(file), name)
 
@@ -141,7 +140,7 @@ def stream_name(stream: BinaryIO) -> str:
 def stream_chunks(stream: BinaryIO) -> Iterator[bytes]:
     """Raises at the end if the stream is a file that has changed, as `< FILE` may be."""
     try:
-        before = _state(stream) if _is_file(stream) else None
+        before = _state_if_file(stream)
         while chunk := stream.read(BLOCK):
             if isinstance(chunk, str):
                 raise AttributeError
@@ -185,10 +184,11 @@ def _spilled(held: bytearray, rest: Iterator[bytes], name: str) -> Source:
     return _File(file, name)
 
 
-def _is_file(stream: BinaryIO) -> bool:
-    """Whether it is a regular file, and has no writes of its own waiting in a buffer."""
+def _state_if_file(stream: BinaryIO) -> tuple[int, int] | None:
+    """None unless it is a regular file, with no writes of its own waiting in a buffer."""
     raw = stream.raw if isinstance(stream, io.BufferedReader) else stream
-    return isinstance(raw, io.FileIO) and stat.S_ISREG(os.fstat(raw.fileno()).st_mode)
+    status = os.fstat(raw.fileno()) if isinstance(raw, io.FileIO) else None
+    return (status.st_size, status.st_mtime_ns) if status and stat.S_ISREG(status.st_mode) else None
 
 
 def _state(file: BinaryIO) -> tuple[int, int]:

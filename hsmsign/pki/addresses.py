@@ -6,6 +6,7 @@ import socket
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 from urllib.parse import quote, unquote, urlsplit
 
@@ -55,6 +56,7 @@ class Url:
         return shown(self.absolute)
 
 
+@lru_cache(maxsize=32)
 def parse_url(url: str) -> Url:
     try:
         parts = urlsplit(url.strip())

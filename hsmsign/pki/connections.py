@@ -16,7 +16,7 @@ import weakref
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import urllib3
 from urllib3.connection import HTTPConnection, HTTPSConnection, ProxyConfig
@@ -53,9 +53,25 @@ class _Stale(Exception):
 
 class _Plain(HTTPConnection):
     dial: Callable[[], socket.socket]
+    _unsent: list[bytes] | None = None
 
     def _new_conn(self) -> socket.socket:
         return self.dial()
+
+    def ask(self, method: str, target: str, body: bytes | None, headers: dict[str, str]) -> None:
+        """The head and the body leave in one packet, so that the service wakes only once."""
+        parts = self._unsent = []
+        try:
+            self.request(method, target, body, headers, preload_content=False)
+        finally:
+            self._unsent = None
+        self.send(b"".join(parts))
+
+    def send(self, data: Any) -> None:
+        if self._unsent is None:
+            super().send(data)
+        else:
+            self._unsent.append(data)
 
 
 class _Secure(_Plain, HTTPSConnection):
@@ -231,12 +247,11 @@ def _send(line: _Line, request: Request) -> urllib3.HTTPResponse:
     try:
         if connection.is_closed:
             connection.connect()
-        connection.request(
+        connection.ask(
             "GET" if request.body is None else "POST",
             url.absolute if proxy else url.target,
             request.body,
             {name.title(): value for name, value in headers.items()},
-            preload_content=False,
         )
         return connection.getresponse()
     except (ConnectionError, ssl.SSLEOFError):
