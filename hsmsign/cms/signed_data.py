@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 from hsmsign.asn1 import der, oids, tlv
+from hsmsign.asn1.memo import remembered
 from hsmsign.cms import splicing
 from hsmsign.cms.content import Content
 from hsmsign.cms.cursor import Cursor
@@ -72,6 +73,8 @@ class SignedData:
     signer_set: tlv.Node
     indefinite: tuple[bool, bool, bool] = (False, False, False)
     """The length forms of ContentInfo, its [0], and SignedData."""
+    parsed: Sequence[SignerInfo] = ()
+    """Signers that need no second reading, where `signer_set` holds the same bytes."""
 
     @classmethod
     def parse(cls, encoded: bytes) -> "SignedData":
@@ -114,11 +117,12 @@ class SignedData:
     def signers(self) -> list[SignerInfo]:
         nodes = self.signer_set.children()
         SIGNERS.check(len(nodes))
-        return [SignerInfo(node) for node in nodes]
+        at_hand = {signer.der: signer for signer in self.parsed}
+        return [at_hand.get(node.raw) or SignerInfo(node) for node in nodes]
 
     @cached_property
     def certificate_choices(self) -> list[bytes]:
-        return splicing.members_of(self.certificate_set)
+        return list(_members(self.certificate_set.raw)) if self.certificate_set else []
 
     @cached_property
     def revocation_choices(self) -> list[bytes]:
@@ -130,14 +134,10 @@ class SignedData:
         return readable_certificates(self.certificate_choices)
 
     def replacing(self, old: SignerInfo, new: SignerInfo) -> "SignedData":
-        """This signature with one signer changed, in its place. See `in_order`."""
+        """This signature with one signer changed. Signers that were in DER order stay in it."""
         signers = splicing.with_replaced(self.signer_set, old.der, new.der)
-        return replace(self, signer_set=tlv.read(signers))
-
-    def in_order(self, original: "SignedData") -> "SignedData":
-        """The signers back in DER order, if they were in it in `original`."""
-        signers = splicing.resorted(original.signer_set, self.signer_set.raw)
-        return replace(self, signer_set=tlv.read(signers))
+        signer_set = tlv.read(splicing.resorted(self.signer_set, signers))
+        return replace(self, signer_set=signer_set, parsed=(*self.signers, new))
 
     def adding(
         self,
@@ -163,6 +163,7 @@ class SignedData:
             certificate_set=_with_optional(self.certificate_set, CERTIFICATES_TAG, certificates),
             crl_set=_with_optional(self.crl_set, CRLS_TAG, revocation),
             signer_set=_with(self.signer_set, signers),
+            parsed=self.signers,
         )
 
     def chunks(self) -> Iterator[bytes]:
@@ -189,6 +190,12 @@ def _frame(size: int, indefinite: tuple[bool, bool, bool]) -> tuple[bytes, bytes
         opening, closing = splicing.brackets(tag, len(first + before + after) + size, form)
         before, after = opening + first + before, after + closing
     return before, after
+
+
+@remembered(entries=32, longest=16_384)
+def _members(encoded: bytes) -> list[bytes]:
+    """One signer, and one time-stamp service, send the same certificates each time."""
+    return splicing.members_of(tlv.read(encoded))
 
 
 def readable_certificates(encodings: Sequence[bytes]) -> list[Cert]:

@@ -1,6 +1,7 @@
 """Finding paths from a certificate to a trust anchor, within a budget."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 from hsmsign.crypto.names import Name
@@ -35,10 +36,13 @@ class Pool:
             *(c for c in (self._below.named(subject) if self._below else ()) if c not in own),
         ]
 
+    @property
+    def own(self) -> tuple[Cert, ...]:
+        """Those that were added to this pool, and not to the one below."""
+        return tuple(chain.from_iterable(self._by_subject.values()))
+
     def __iter__(self) -> Iterator[Cert]:
-        for certificates in self._by_subject.values():
-            yield from certificates
-        yield from self._below or ()
+        return chain(self.own, self._below or ())
 
 
 class Search:

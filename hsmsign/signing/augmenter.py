@@ -9,6 +9,7 @@ from hsmsign.cades import imprints, levels
 from hsmsign.cades.attributes import LEGACY_ARCHIVES
 from hsmsign.cades.levels import Level
 from hsmsign.cades.stamps import ARCHIVE_KINDS
+from hsmsign.cms.signer_info import SignerInfo
 from hsmsign.crypto.digests import Digest
 from hsmsign.crypto.x509 import Cert
 from hsmsign.errors import RefusedError, ServiceError, TokenError, UsageError
@@ -21,6 +22,7 @@ from hsmsign.times import readable
 from hsmsign.validation import certificates
 from hsmsign.validation.layer import assess
 from hsmsign.validation.outcome import Outcome
+from hsmsign.validation.precedents import SameSecond
 from hsmsign.validation.run import Run
 from hsmsign.validation.signature import Judged
 from hsmsign.validation.validator import Validator
@@ -58,6 +60,7 @@ class Augmenter:
         policy = replace(validator._policy, at=None, signature_policy=None)
         self._policy = replace(policy, revocation="require") if self.needs_data else policy
         self._local = replace(policy, revocation="skip", fetcher=None)
+        self._runs = SameSecond(self._policy)
         self.stamper = Stamper(tsa, self._policy, validator._http, digest)
         if self.needs_data and not policy.trust:
             name = level.name if level else "an archive time-stamp"
@@ -103,6 +106,10 @@ class Augmenter:
     # The first step: validate, then prove that each signature exists.
 
     def stamp(self, draft: Draft) -> None:
+        if draft.vetted and self.needs_data:  # the second step validates it, and once is enough
+            (signer,) = draft.signed.signers
+            self._stamp_signature(draft, signer, self.stamper.digest_after([signer.digest]))
+            return
         if not draft.fresh:
             refusals.check_unsealed(draft.signed)
             refusals.check_inner_layers(draft)
@@ -112,8 +119,7 @@ class Augmenter:
         for judged in targets:
             self._check_target(draft, judged, view)
         for judged in filter(self._needs_stamp, targets):
-            covered = imprints.signature_input(judged.facts.signer)
-            self.stamper.add(draft, judged.facts, oids.SIGNATURE_TIME_STAMP, covered)
+            self._stamp_signature(draft, judged.facts.signer, self.stamper.digest_for(judged.facts))
         for judged in targets:
             certificate = judged.facts.checked.certificate
             absent = certificate and certificate not in draft.signed.certificates
@@ -121,6 +127,10 @@ class Augmenter:
                 if name := refusals.freezing(draft.signed):
                     raise refusals.frozen(name, "the file's certificates")
                 draft.signed = draft.signed.adding(certificates=[certificate.der])
+
+    def _stamp_signature(self, draft: Draft, signer: SignerInfo, digest: Digest) -> None:
+        key, covered = signer.signed_fields_der, imprints.signature_input(signer)
+        self.stamper.add(draft, key, digest, oids.SIGNATURE_TIME_STAMP, covered)
 
     def _check_target(self, draft: Draft, judged: Judged, view: _View) -> None:
         level = self._level_for(judged)
@@ -169,6 +179,8 @@ class Augmenter:
             view = self._view(draft, since=since)
             targets = [view.of(key) for key in draft.keys]
             for judged in targets:
+                if draft.vetted:
+                    self._check_target(draft, judged, view)
                 self._add_validation_data(draft, judged, view.run)
             for judged in targets:
                 self._add_later_stamps(draft, judged)
@@ -230,12 +242,16 @@ class Augmenter:
             (oids.REFERENCES_TIME_STAMP, imprints.references_input(signer)),
         ):
             if oid in level.requires - judged.features:
-                self.stamper.support(draft, facts, self.stamper.add(draft, facts, oid, covered))
+                digest = self.stamper.digest_for(facts)
+                token = self.stamper.add(draft, facts.key, digest, oid, covered)
+                self.stamper.support(draft, facts, token)
         if level.archived:
             self.stamper.support(draft, facts, self.stamper.add_archive(draft, facts))
 
     def _view(self, draft: Draft, *, since: float | None = None, local: bool = False) -> _View:
-        run = Run(self._local if local else self._policy, since)
+        run = (
+            Run(self._local if local else self._policy) if since is None else self._runs.run(since)
+        )
         run.tokens += draft.tokens
         signers = assess(run, draft.signed, draft.content)
         return _View(run, [member for judged in signers for member in judged.family()])

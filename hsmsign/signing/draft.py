@@ -51,6 +51,8 @@ class Draft:
     """The file that `original` was read from."""
     fresh: bool = True
     """Whether a key has signed for this draft, so that losing it would lose work."""
+    vetted: bool = False
+    """Whether it is new, and its Signer has checked both the certificate and the value."""
     tokens: list["TimeStampToken"] = field(default_factory=list)
     """The time-stamps that this job has added."""
     resources: ExitStack | None = None
@@ -85,7 +87,7 @@ class Draft:
         new = edit(old)
         for parent in reversed(parents):
             old, new = parent, parent.replacing(oids.COUNTERSIGNATURE, old.der, new.der)
-        self.signed = self.signed.replacing(old, new).in_order(self.signed)
+        self.signed = self.signed.replacing(old, new)
 
     def add(self, key: bytes, *attributes: bytes) -> None:
         self.change(key, lambda signer: signer.adding(*attributes))

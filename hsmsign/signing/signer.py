@@ -231,7 +231,8 @@ class Signer:
         return self._template.signed_data(signer_info, None if detached else content)
 
     def _draft(self, signed: SignedData, content: Content) -> Draft:
-        return Draft(signed, content, renderer(self._recipe.format, self._template, content))
+        render = renderer(self._recipe.format, self._template, content)
+        return Draft(signed, content, render, vetted=self._self_check)
 
     def _signer_info(
         self, content: Content, content_type: bytes | None, clock: times.Clock

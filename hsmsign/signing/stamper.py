@@ -24,6 +24,7 @@ from hsmsign.validation import time_stamps
 from hsmsign.validation.facts import Facts
 from hsmsign.validation.outcome import Outcome
 from hsmsign.validation.policy import Policy
+from hsmsign.validation.precedents import SameSecond
 from hsmsign.validation.run import Run
 
 Services = str | TimeStampService | Sequence[str | TimeStampService]
@@ -37,6 +38,7 @@ _NO_FAULT_OF_THE_SERVICE = ("no-trust-anchor", "revocation-unknown")
 class Stamper:
     def __init__(self, tsa: Services, policy: Policy, http: Http, digest: Digest | None) -> None:
         self._policy, self._digest = policy, digest
+        self._runs = SameSecond(policy)
         services = [tsa] if isinstance(tsa, str | TimeStampService) else tsa
         self._client = TimeStampClient(services, http, policy.clock) if tsa else None
 
@@ -59,17 +61,18 @@ class Stamper:
         known = list(known)
 
         def refusal(token: TimeStampToken) -> str | None:
-            findings = (p.finding for p in _judged(Run(self._policy), token, known).problems)
+            findings = (p.finding for p in _judged(self._runs.run(), token, known).problems)
             return next(
                 (f.message for f in findings if f.code not in _NO_FAULT_OF_THE_SERVICE), None
             )
 
         return _in_der(self.require_service().stamp(digest, imprint, refusal))
 
-    def add(self, draft: Draft, facts: Facts, oid: str, covered: bytes) -> TimeStampToken:
-        digest = self.digest_for(facts)
+    def add(
+        self, draft: Draft, key: bytes, digest: Digest, oid: str, covered: bytes
+    ) -> TimeStampToken:
         token = self.token(digest, digest.of(covered), draft.signed.certificates)
-        draft.add(facts.key, attribute(oid, token.der))
+        draft.add(key, attribute(oid, token.der))
         draft.tokens.append(token)
         return token
 

@@ -45,14 +45,19 @@ class _Budget:
 
 
 class Run:
-    """`since` is a time.monotonic() value; it replaces the usual rule on what is reused."""
+    """`since` is a time.monotonic() value; it replaces the usual rule on what is reused.
 
-    def __init__(self, policy: Policy, since: float | None = None) -> None:
+    `at` is a moment ago, for runs that share one "now".
+    """
+
+    def __init__(
+        self, policy: Policy, since: float | None = None, at: datetime | None = None
+    ) -> None:
         self.policy = policy
         self._now = policy.clock()
         self._started = time.monotonic()
         self._since = since
-        self.at = policy.at or self._now
+        self.at = policy.at or at or self._now
         self.horizon = max(self.at, self._now) + times.SKEW
         """Nothing can have been issued after this."""
         self.proofs = Proofs(self.at)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
 
 from hsmsign.cades.material import Holders
 from hsmsign.cades.stamps import Coverage
@@ -11,7 +13,9 @@ from hsmsign.crypto.x509 import Cert
 from hsmsign.pki.anchors import Purpose
 from hsmsign.times import readable
 from hsmsign.validation import certificates
+from hsmsign.validation.certificates import Chain
 from hsmsign.validation.outcome import Outcome
+from hsmsign.validation.precedents import recall
 from hsmsign.validation.report import Deadline, TimeStampReport
 from hsmsign.validation.run import Run
 
@@ -58,8 +62,7 @@ def judge(
         existed = run.proofs.time(holders)
         _check_service(run, outcome, token, service)
         if not outcome.problems:
-            purpose = Purpose.TIME_STAMPING
-            chain = certificates.validate(run, service, purpose, existed, used_at=token.time)
+            chain = _judge_path(run, service, existed, token.time)
             outcome.include(chain.outcome)
             path = chain.path
             own = Outcome()
@@ -90,6 +93,12 @@ def prove(run: Run, stamp: JudgedStamp, objects: Iterable[bytes], *, archive: bo
     """Record what a stamp covers, if it is trusted."""
     if stamp.report.trusted:
         run.proofs.add(objects, stamp.report.time, stamp.lasts if archive else None)
+
+
+def _judge_path(run: Run, service: Cert, existed: datetime, used_at: datetime) -> Chain:
+    purpose = Purpose.TIME_STAMPING
+    validate = partial(certificates.validate, run, service, purpose, existed, used_at=used_at)
+    return recall(run, (purpose, service, existed, used_at), validate)
 
 
 def _latest(own: Deadline, archived: Deadline | None) -> Deadline:
