@@ -25,7 +25,9 @@ Certificates: TypeAlias = "CertificateLike | Iterable[CertificateLike]"
 T = TypeVar("T")
 
 # Nothing here can backtrack, so that a file of dashes takes no longer than any other.
-_ARMOUR = re.compile(rb"- ?BEGIN ([^-\n]{0,80}+)-++([^-]*+)-++ ?END", re.IGNORECASE)
+_BEGIN = re.compile(rb"- ?BEGIN ([^-\n]{0,80}+)-++", re.IGNORECASE)
+_BODY = re.compile(rb"([^-]*+)-++ ?END", re.IGNORECASE)
+_COMMENT = re.compile(rb"(?<![^\r\n])(?:\xef\xbb\xbf)?[ \t]*+(?:[#;]|//)[^\r\n]*+\Z")
 _LONG_DASHES = ("\u2013".encode(), "\u2014".encode())
 _NOT_BASE64 = re.sub(rb"[A-Za-z0-9+/]", b"", bytes(range(256)))
 _SIGNED_DATA = "1.2.840.113549.1.7.2"
@@ -58,28 +60,49 @@ def load(sources: Any, parse: Callable[[bytes], T], what: str, limit: Limit) -> 
                 # An unset shell variable would otherwise make the current folder the anchors.
                 message = f"the path of a {what} is empty"
                 raise UsageError("bad-argument", message, "name a file or a folder")
-            items = _from_path(Path(source), parse, limit)
+            items = _from_path(Path(source), parse, what, limit)
         else:
-            origin, items = "the given data", parse_all(_encoded(source, what), parse)
+            origin = "the given data"
+            items = _whole(_encoded(source, what), parse, what, origin)
         if not items:
-            code = "no-" + what.lower().replace(" ", "-")
-            hint = f"give the {what} in PEM or DER form, or a folder that holds one"
-            raise FileError(code, f"{origin} holds no readable {what}", hint)
+            raise _none_in(origin, what)
         found += items
     return list(dict.fromkeys(found))
 
 
-def parse_all(data: bytes, parse: Callable[[bytes], T]) -> list[T]:
-    """What `parse` accepts in DER, PEM, bare base64 or a PKCS#7 bundle."""
-    for encodings in (_elements(data), _decoded_text(data)):
-        found = []
-        for count, encoded in enumerate(encodings, 1):
-            ELEMENTS.check(count)
-            with suppress(ValueError):
-                found.append(parse(encoded))
-        if found:
-            return found
-    return []
+def parse_all(data: bytes, parse: Callable[[bytes], T], what: str | None = None) -> list[T]:
+    """What `parse` accepts in DER, PEM, bare base64 or a PKCS#7 bundle.
+
+    Raises ValueError, with the line, if a PEM block says that it holds a `what`, and does not.
+    """
+    if found := _accepted(_elements(data), parse):
+        return found
+    data = _plain(data)
+    if not _BEGIN.search(data):
+        return _accepted(_elements(_from_base64(data)), parse)
+    for count, begin in enumerate(_BEGIN.finditer(data), 1):
+        ELEMENTS.check(count + len(found))
+        if _COMMENT.search(data, max(begin.start() - 200, 0), begin.start()):
+            continue
+        label, body = begin[1].upper().split(), _BODY.match(data, begin.end())
+        # OpenSSL's own trust settings follow a TRUSTED CERTIFICATE.
+        most = 1 if b"TRUSTED" in label else None
+        inside = _accepted(islice(_elements(_from_base64(body[1] if body else b"")), most), parse)
+        named = [word for word in label if word not in (b"TRUSTED", b"X509")]
+        if what and not inside and named == what.upper().encode().split():
+            line = len(data[: begin.end()].splitlines())
+            raise ValueError(f"line {line}: the {what} there is damaged")
+        found += inside
+    return found
+
+
+def _accepted(encodings: Iterable[bytes], parse: Callable[[bytes], T]) -> list[T]:
+    found = []
+    for count, encoded in enumerate(encodings, 1):
+        ELEMENTS.check(count)
+        with suppress(ValueError):
+            found.append(parse(encoded))
+    return found
 
 
 def pem(encoded: bytes, label: str = "CERTIFICATE") -> bytes:
@@ -109,34 +132,47 @@ def _encoded(source: Any, what: str) -> bytes:
     )
 
 
-def _from_path(path: Path, parse: Callable[[bytes], T], limit: Limit) -> list[T]:
+def _none_in(origin: object, what: str) -> FileError:
+    code = "no-" + what.lower().replace(" ", "-")
+    hint = f"give the {what} in PEM or DER form, or a folder that holds one"
+    return FileError(code, f"{origin} holds no readable {what}", hint)
+
+
+def _whole(data: bytes, parse: Callable[[bytes], T], what: str, origin: object) -> list[T]:
+    try:
+        return parse_all(data, parse, what)
+    except ValueError as cause:
+        hint = "get a new copy, or remove that block"
+        raise FileError("damaged-pem", f"{origin}, {cause}", hint) from None
+
+
+def _from_path(path: Path, parse: Callable[[bytes], T], what: str, limit: Limit) -> list[T]:
     if not os.path.isdir(path):  # noqa: PTH112 - Path.is_dir raises on a name that is too long
-        return parse_all(files.read(path, limit), parse)
+        return _whole(files.read(path, limit), parse, what, path)
     try:
         entries = sorted(path.iterdir())
     except OSError as cause:
         raise files.unreadable(path, cause) from cause
     found = []
-    for entry in entries:
-        with suppress(FileError, OSError):  # a folder may hold other files
-            if entry.is_file():
-                found += parse_all(files.read(entry, limit), parse)
+    for entry in filter(os.path.isfile, entries):
+        # A certificate that is passed over can only fail to help. A CRL may hide a revocation.
+        if what == "CRL" and entry.suffix.lower() == ".crl" and not entry.name.startswith("."):
+            found += load(entry, parse, what, limit)
+            continue
+        try:
+            data = files.read(entry, limit)
+        except FileError:  # a folder may hold other files
+            continue
+        found += _whole(data, parse, what, entry) if what == "CRL" else parse_all(data, parse)
     return found
 
 
-def _decoded_text(data: bytes) -> Iterator[bytes]:
+def _plain(data: bytes) -> bytes:
     if not text.encoding_of(data).startswith("utf-8"):
         data = text.decode(data, "replace").encode()
     for dash in _LONG_DASHES:  # a word processor's
         data = data.replace(dash, b"-")
-    armoured = False
-    for block in _ARMOUR.finditer(data):
-        armoured = True
-        # OpenSSL's own trust settings follow a TRUSTED CERTIFICATE.
-        most = 1 if b"TRUSTED" in block[1].upper() else None
-        yield from islice(_elements(_from_base64(block[2])), most)
-    if not armoured:
-        yield from _elements(_from_base64(data))
+    return data
 
 
 def _from_base64(letters: bytes) -> bytes:

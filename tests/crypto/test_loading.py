@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from hsmsign import FileError, UsageError
+from hsmsign import FileError, UsageError, Validator
 from hsmsign.crypto.loading import load_certificate, load_certificates, pem
 from hsmsign.testing import Pki
 from tests.support import forge
@@ -48,6 +48,49 @@ def test_other_containers(key, chain):
     assert loaded(base64.b64encode(chain[0])) == loaded(key.certificate) == chain[:1]
     assert loaded(pem(chain[0] + chain[1], "TRUSTED CERTIFICATE")) == chain[:1]
     assert loaded(pem(forge.signed_data([], chain, None), "PKCS7")) == sorted(chain)
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("mark", ["#", "# ", "  ; ", "//", "// "])
+def test_a_certificate_that_is_commented_out_is_not_loaded(chain, mark, line_end):
+    retired = "".join(mark + line for line in pem(chain[0]).decode().splitlines(keepends=True))
+    bundle = ("\ufeff" + retired + pem(chain[1]).decode()).replace("\n", line_end)
+    assert loaded(bundle.encode()) == chain[1:]
+    with pytest.raises(FileError, match="no readable certificate"):
+        loaded(retired.encode())
+
+
+DAMAGED = {
+    "a line lost": lambda block: block[:93] + block[158:],
+    "cut short": lambda block: block[:200] + b"\n",
+    "something else": lambda _: pem(b"0\3\2\1\1"),
+}
+
+
+@pytest.mark.parametrize("way", DAMAGED)
+def test_a_damaged_block_in_a_bundle_is_named(chain, way):
+    first, second = map(pem, chain)
+    line = first.count(b"\n") + 2
+    with pytest.raises(FileError, match=f"line {line}: the certificate there is damaged"):
+        loaded(first + b"# the next one\n" + DAMAGED[way](second) + first)
+
+
+def test_a_bundle_may_hold_blocks_of_other_kinds(chain):
+    others = pem(b"junk", "PRIVATE KEY") + pem(b"junk", "CERTIFICATE REQUEST")
+    assert loaded(others + pem(chain[0]) + pem(b"junk", "X509 CRL")) == chain[:1]
+
+
+@pytest.mark.parametrize("name", ["new.crl", "NEW.CRL", "new.pem"])
+def test_a_damaged_crl_in_a_folder_does_not_leave_an_older_one_to_answer(pki, tmp_path, name):
+    (folder := tmp_path / "crls").mkdir()
+    (folder / "old.crl").write_bytes(pki.ca.crl())
+    (folder / "._old.crl").write_bytes(b"\0\5\x16\7")
+    (folder / "ca.pem").write_bytes(pem(forge.encoded(pki.ca.certificate)))
+    Validator(crls=folder)
+    cut = pki.ca.crl()[:-20]
+    (folder / name).write_bytes(pem(cut, "X509 CRL") if name.endswith(".pem") else cut)
+    with pytest.raises(FileError, match=name):
+        Validator(crls=folder)
 
 
 def test_the_end_entity_is_found_in_any_order(chain):
