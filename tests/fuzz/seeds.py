@@ -57,6 +57,7 @@ def make(pki):
     return {
         "tlv": [plain, forge.streamed(plain), key.certificate_der],
         "signature": _signatures(pki, key, plain),
+        "additions": _extensible(pki, key, plain),
         "wrappers": _wrapped(pki, key, plain),
         "certificates": _validation_data(pki, key),
         "record": _records(pki),
@@ -85,6 +86,18 @@ def _signatures(pki, key, plain):
         forge.signer(pki, key=key).sign(plain),
         der.sequence(der.oid(oids.TIME_STAMPED_DATA), der.explicit(0, stamped_data)),
         der.sequence(der.sequence(der.integer(0)), token),
+    ]
+
+
+def _extensible(pki, key, plain):
+    """With all that B-LT needs at hand, though not where it belongs."""
+    token = pki.tsa.stamp(forge.value_of(plain))
+    laden = forge.with_data(token, crls=[pki.root.crl(), pki.ca.crl()])
+    return [
+        plain,
+        forge.with_unsigned(plain, oids.SIGNATURE_TIME_STAMP, laden),
+        forge.streamed(forge.signer(pki, "B-LT", key).sign(DOCUMENT)),
+        forge.signer(pki, "B-LTA").cosign(plain),
     ]
 
 

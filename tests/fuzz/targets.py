@@ -3,6 +3,7 @@
 import io
 import json
 import os
+from collections import Counter
 from contextlib import suppress
 from unittest import mock
 
@@ -14,6 +15,7 @@ from hsmsign.cli import config
 from hsmsign.cms.envelope import open_envelope
 from hsmsign.cms.source import Source
 from hsmsign.limits import LimitError
+from hsmsign.testing import Pki, SandboxClock
 from hsmsign.tokens.piv import answers, apdu
 from hsmsign.tokens.piv import uri as piv_uri
 from hsmsign.tokens.pkcs11 import uri as pkcs11_uri
@@ -21,7 +23,10 @@ from hsmsign.validation import html
 from tests.fuzz.seeds import JUDGED
 from tests.support.forge import DOCUMENT
 
-NAMES = ("signature", "wrappers", "state", "record", "certificates", "tlv", "uri", "card", "typed")
+NAMES = (
+    *("signature", "additions", "wrappers", "state", "record"),
+    *("certificates", "tlv", "uri", "card", "typed"),
+)
 REFUSALS = (hsmsign.FileError, hsmsign.UsageError, hsmsign.RefusedError)
 
 
@@ -33,6 +38,13 @@ class Targets:
         self._validator = hsmsign.Validator(revocation="if-available", **self._settings)
         self._plain = seeds["signature"][0]
         self._config = folder / "config.toml"
+        clock = SandboxClock(JUDGED)
+        offline = hsmsign.Validator(trust, offline=True, clock=clock)
+        with Pki(folder / "stranger", clock=clock) as other:
+            signer = hsmsign.Signer(other.key(), validator=offline)
+        self.adders = [signer.cosign, signer.countersign]
+        for level in ("B-LT", "E-X-Long"):
+            self.adders.append(hsmsign.Extender(level, validator=offline).extend)
 
     def tlv(self, data):
         with suppress(ValueError, LimitError):
@@ -47,6 +59,15 @@ class Targets:
         with suppress(*REFUSALS):
             json.dumps(hsmsign.check(data).as_dict())
         self._verify(data)
+
+    def additions(self, data):
+        """Whatever is added to a file, each signature in it that passed still does."""
+        for add in self.adders:
+            try:
+                added = add(data)
+            except (*REFUSALS, hsmsign.ServiceError):
+                continue
+            assert self._passing(data) <= self._passing(added)
 
     def wrappers(self, data):
         self._verify(data)
@@ -114,6 +135,10 @@ class Targets:
         named = mock.patch.dict(os.environ, HSMSIGN_CONFIG=str(self._config))
         with named, suppress(hsmsign.UsageError):
             config.load()
+
+    def _passing(self, data):
+        signatures = self._validator.verify(data).signatures
+        return Counter((each.layer, each.signer) for each in signatures if each)
 
     def _verify(self, data):
         try:

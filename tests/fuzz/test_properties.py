@@ -2,6 +2,7 @@
 
 import os
 import random
+from contextlib import suppress
 
 import pytest
 
@@ -17,7 +18,7 @@ from tests.support import forge
 from tests.support.forge import DOCUMENT
 
 EFFORT = int(os.environ.get("TEST_EFFORT", "1"))
-MUTATIONS = {"signature": 3, "record": 10, "tlv": 10}
+MUTATIONS = {"signature": 3, "additions": 5, "record": 10, "tlv": 10}
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +36,15 @@ def test_the_seeds_pass_so_that_their_mutations_go_deep(made, validator):
     *attached, bare_stamp = made[0]["signature"]
     assert all(validator.verify(seed) for seed in (*attached, *made[0]["wrappers"]))
     assert all(validator.verify(seed, DOCUMENT) for seed in (bare_stamp, *made[0]["record"]))
+
+
+def test_the_seeds_take_each_kind_of_addition(made, tmp_path):
+    for add in targets.Targets(made[1], made[0], tmp_path).adders:
+        changed = 0
+        for seed in made[0]["additions"]:
+            with suppress(hsmsign.Error):
+                changed += add(seed) != seed
+        assert changed
 
 
 @pytest.mark.parametrize("name", targets.NAMES)
