@@ -87,7 +87,8 @@ def run(
         return
     # The next group waits for its time-stamps while this one waits for its revocation data.
     with closing(in_order(attempt, remaining, jobs, ahead=GROUP)) as begun:
-        while group := list(islice(begun, GROUP)):
-            yield from filter(
-                None, in_order(partial(conclude, since=time.monotonic()), group, jobs)
-            )
+        while group := deque(islice(begun, GROUP)):
+            # A finished file may hold a large CRL, so the group lets go of each in turn.
+            taken = (group.popleft() for _ in range(len(group)))
+            finishing = partial(conclude, since=time.monotonic())
+            yield from filter(None, in_order(finishing, taken, jobs))
