@@ -25,8 +25,8 @@ Certificates: TypeAlias = "CertificateLike | Iterable[CertificateLike]"
 T = TypeVar("T")
 
 # Nothing here can backtrack, so that a file of dashes takes no longer than any other.
-_BEGIN = re.compile(rb"- ?BEGIN ([^-\n]{0,80}+)-++", re.IGNORECASE)
-_BODY = re.compile(rb"([^-]*+)-++ ?END", re.IGNORECASE)
+# DER says where it ends, so a block that has lost only its END line is whole.
+_BLOCK = re.compile(rb"- ?BEGIN ([^-\n]{0,80}+)-++([^-]*+)", re.IGNORECASE)
 _COMMENT = re.compile(rb"(?<![^\r\n])(?:\xef\xbb\xbf)?[ \t]*+(?:[#;]|//)[^\r\n]*+\Z")
 _LONG_DASHES = ("\u2013".encode(), "\u2014".encode())
 _NOT_BASE64 = re.sub(rb"[A-Za-z0-9+/]", b"", bytes(range(256)))
@@ -78,19 +78,19 @@ def parse_all(data: bytes, parse: Callable[[bytes], T], what: str | None = None)
     if found := _accepted(_elements(data), parse):
         return found
     data = _plain(data)
-    if not _BEGIN.search(data):
+    if not _BLOCK.search(data):
         return _accepted(_elements(_from_base64(data)), parse)
-    for count, begin in enumerate(_BEGIN.finditer(data), 1):
+    for count, block in enumerate(_BLOCK.finditer(data), 1):
         ELEMENTS.check(count + len(found))
-        if _COMMENT.search(data, max(begin.start() - 200, 0), begin.start()):
+        if _COMMENT.search(data, max(block.start() - 200, 0), block.start()):
             continue
-        label, body = begin[1].upper().split(), _BODY.match(data, begin.end())
+        label = block[1].upper().split()
         # OpenSSL's own trust settings follow a TRUSTED CERTIFICATE.
         most = 1 if b"TRUSTED" in label else None
-        inside = _accepted(islice(_elements(_from_base64(body[1] if body else b"")), most), parse)
+        inside = _accepted(islice(_elements(_from_base64(block[2])), most), parse)
         named = [word for word in label if word not in (b"TRUSTED", b"X509")]
         if what and not inside and named == what.upper().encode().split():
-            line = len(data[: begin.end()].splitlines())
+            line = len(data[: block.end(1)].splitlines())
             raise ValueError(f"line {line}: the {what} there is damaged")
         found += inside
     return found

@@ -33,6 +33,7 @@ PASTED = {
     "with long dashes": lambda text: text.replace("-----", "\u2014\u2013"),
     "with no-break spaces": lambda text: text.replace("\n", "\xa0\n"),
     "in lower case": lambda text: re.sub("(BEGIN|END) CERTIFICATE", lambda m: m[0].lower(), text),
+    "without END lines": lambda text: text.replace("-----END CERTIFICATE-----\n", ""),
     "unpadded": lambda text: text.replace("=", ""),
     "among comments": lambda text: text.replace("-----B", "subject=Forlì - CA\n\ufeff-----B"),
 }
