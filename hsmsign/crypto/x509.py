@@ -163,6 +163,11 @@ class Cert(Signed):
     def may_sign(self) -> bool:
         return self.allows(Usage.DIGITAL_SIGNATURE, Usage.NON_REPUDIATION)
 
+    @cached_property
+    def is_for_a_service(self) -> bool:
+        """Whether it is only for OCSP answers or time-stamps, whose keys sign for any caller."""
+        return bool(self.purposes) and self.purposes <= {OCSP_SIGNING, TIME_STAMPING}
+
     # A damaged extension grants nothing, so each of these falls back to its narrowest value.
 
     @cached_property

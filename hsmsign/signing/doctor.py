@@ -221,7 +221,7 @@ def _certificate(cert: Cert) -> Diagnosis:
     if now < cert.not_before:
         message = f"it is not valid before {cert.not_before:%Y-%m-%d %H:%M} UTC"
         return Diagnosis("certificate", "failed", message, "check this machine's clock")
-    if not cert.may_sign:
+    if not cert.may_sign or cert.is_for_a_service:
         return Diagnosis("certificate", "failed", "its key usage forbids signing", other)
     if not cert.allows(Usage.NON_REPUDIATION):
         return Diagnosis("certificate", "warning", "its key usage lacks nonRepudiation", other)

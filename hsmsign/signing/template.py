@@ -61,8 +61,8 @@ def choose(
 
 def check_fit(certificate: Cert, moment: datetime) -> None:
     """Refuse a certificate under which no receiver would accept a signature."""
-    if not certificate.may_sign:
-        message = f"the key usage of the certificate {certificate} forbids signing"
+    if not certificate.may_sign or certificate.is_for_a_service:
+        message = f"the key usage of the certificate {certificate} forbids signing documents"
         raise TokenError("certificate-key-usage", message, "choose the token's signing key")
     if moment > certificate.not_after:
         message = f"the certificate {certificate} expired on {readable(certificate.not_after)}"

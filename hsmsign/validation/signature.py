@@ -18,6 +18,7 @@ from hsmsign.validation import certificates, claims
 from hsmsign.validation.certificates import Chain
 from hsmsign.validation.facts import Facts
 from hsmsign.validation.form import check_form
+from hsmsign.validation.key_usage import check_key_usage
 from hsmsign.validation.outcome import Outcome
 from hsmsign.validation.precedents import recall
 from hsmsign.validation.report import Deadline, Json, SignatureReport
@@ -78,7 +79,7 @@ def judge(
         if proven_time is None and run.policy.grace is not None:
             message = "no trusted time-stamp proves a time from which the grace period could count"
             outcome.warn("grace-not-applied", message, "ask for a time-stamped copy")
-        _check_key_usage(certificate, outcome)
+        check_key_usage(facts, certificate, outcome)
         _check_times(run, chain, stamps, best_time, outcome)
     # 5. The algorithms, as they stood at that time (5.2.8).
     algorithm = _check_algorithms(run, signer, certificate, best_time, outcome)
@@ -177,13 +178,6 @@ def _value_binds(facts: Facts, chain: Chain | None) -> bool:
     checked = facts.checked
     known_key = checked.bound or (chain and chain.anchor)
     return bool(checked.signature_intact and checked.digest_intact is not False and known_key)
-
-
-def _check_key_usage(certificate: Cert, outcome: Outcome) -> None:
-    if not certificate.may_sign:
-        message = f"the key usage of {certificate} does not allow signing"
-        hint = "ask for a signature with a signing certificate"
-        outcome.doubt("CHAIN_CONSTRAINTS_FAILURE", "key-usage", message, hint)
 
 
 def _check_times(

@@ -148,6 +148,7 @@ def test_text_formats_are_read_by_openssl(pki, tmp_path, form, detached, documen
     ("issued", "code"),
     [
         ({"key_usage": ["key_agreement"]}, "certificate-key-usage"),
+        ({"purposes": ["time_stamping"]}, "certificate-key-usage"),
         ({"years": (-2, -1)}, "certificate-expired"),
         ({"years": (1, 2)}, "certificate-not-yet-valid"),
     ],
