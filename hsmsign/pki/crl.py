@@ -191,16 +191,23 @@ class Crl(Signed):
             if not self.indirect and self.der.find(octets, entry.body, entry.stop) < 0:
                 continue
             number, time, *rest = entry.fields(2)
-            extensions = read_extensions(rest[0] if rest else None)
-            if self.indirect and _CERTIFICATE_ISSUER in extensions:
-                current = names.general_names(extensions[_CERTIFICATE_ISSUER].node)
+            listed = rest[0] if rest else None
+            if self.indirect and (named := read_extensions(listed).get(_CERTIFICATE_ISSUER)):
+                current = names.general_names(named.node)
             if number.integer() == serial and issuer in current:
-                if any(e.critical and o not in _UNDERSTOOD_IN_ENTRY for o, e in extensions.items()):
-                    raise tlv.Malformed("its entry has a critical extension that is not known")
+                found.append(self._revocation(time, listed))
+        return min(found, key=lambda r: (r.reason == REMOVED_FROM_CRL, r.time), default=None)
+
+    def _revocation(self, stated: tlv.Node, listed: tlv.Node | None) -> Revocation:
+        time = self.this_update
+        with suppress(ValueError):
+            time = stated.time()
+            extensions = read_extensions(listed)
+            if all(oid in _UNDERSTOOD_IN_ENTRY for oid, e in extensions.items() if e.critical):
                 reason = extensions.get(_REASON)
                 code = reason.node.integer(tlv.ENUMERATED) if reason else 0
-                found.append(Revocation.of(time.time(), code, extensions))
-        return min(found, key=lambda r: (r.reason == REMOVED_FROM_CRL, r.time), default=None)
+                return Revocation.of(time, code, extensions)
+        return Revocation(time, 0, understood=False)
 
     def _flag(self, tag: int) -> bool:
         node = tlv.tagged(self._scope, tag)

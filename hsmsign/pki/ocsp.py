@@ -5,7 +5,7 @@ from functools import cached_property
 from hsmsign.asn1 import der, oids, tlv
 from hsmsign.cms.signed_data import readable_certificates
 from hsmsign.crypto import algorithms, digests, names
-from hsmsign.crypto.x509 import Cert, Signed, read_extensions
+from hsmsign.crypto.x509 import Cert, Extension, Signed, read_extensions
 from hsmsign.limits import CERTIFICATES
 from hsmsign.pki.status import INVALIDITY_DATE, Revocable, Revocation, Status
 
@@ -98,7 +98,7 @@ class OcspAnswer(Signed):
         if (last := self._last) and last[0] == (certificate, issuer):
             return last[1]
         statuses = [
-            self._status(single)
+            self._status(single, certificate)
             for single in self._singles
             if _identifies(single[0], certificate, issuer)
         ]
@@ -106,26 +106,38 @@ class OcspAnswer(Signed):
         self._last = (certificate, issuer), found
         return found
 
-    def _status(self, single: list[tlv.Node]) -> Status:
+    def _status(self, single: list[tlv.Node], certificate: Revocable) -> Status:
         _, state, this_update, *optional = single
         next_update, listed = tlv.tagged(optional, 0xA0), tlv.tagged(optional, 0xA1)
-        extensions = {**self._extensions, **read_extensions(listed.inner() if listed else None)}
-        revocation = None
-        if state.tag == _REVOKED:
-            time, *reason = state.children(at_least=1)
-            code = reason[0].inner().integer(tlv.ENUMERATED) if reason else 0
-            revocation = Revocation.of(time.time(), code, extensions)
-        elif state.tag != _GOOD:
+        if state.tag not in (_GOOD, _REVOKED):
             raise ValueError("the responder does not know the certificate")
-        elif any(e.critical and oid not in _UNDERSTOOD for oid, e in extensions.items()):
-            raise ValueError("it has a critical extension that is not known")
-        cutoff = extensions.get(_ARCHIVE_CUTOFF)
-        return Status(
-            this_update.time(),
-            next_update.inner().time() if next_update else None,
-            revocation,
-            remembers_from=cutoff.node.time() if cutoff else None,
-        )
+        revoked, time = state.tag == _REVOKED, self.produced_at
+        try:
+            stated = state.children(at_least=1) if revoked else []
+            time = stated[0].time() if stated else time
+            extensions = {**self._extensions, **read_extensions(listed.inner() if listed else None)}
+            _check_extensions(extensions, certificate)
+            code = stated[1].inner().integer(tlv.ENUMERATED) if stated[1:] else 0
+            cutoff = extensions.get(_ARCHIVE_CUTOFF)
+            return Status(
+                this_update.time(),
+                next_update.inner().time() if next_update else None,
+                Revocation.of(time, code, extensions) if revoked else None,
+                remembers_from=cutoff.node.time() if cutoff else None,
+            )
+        except ValueError:
+            if not revoked:
+                raise
+            return Status(self.produced_at, None, Revocation(time, 0, understood=False))
+
+
+def _check_extensions(extensions: dict[str, Extension], certificate: Revocable) -> None:
+    if any(e.critical and oid not in _UNDERSTOOD for oid, e in extensions.items()):
+        raise ValueError("it has a critical extension that is not known")
+    if _CERT_HASH in extensions:
+        algorithm, value, *_ = extensions[_CERT_HASH].node.fields(2)
+        if algorithms.stated_digest(algorithm).of(certificate.der) != value.octets():
+            raise ValueError("it is about another certificate with the same serial number")
 
 
 def _identifies(certificate_id: tlv.Node, certificate: Revocable, issuer: Cert) -> bool:

@@ -30,6 +30,7 @@ ALL_REASONS = frozenset(range(1, 9))
 class Revocable(Protocol):
     """A public-key certificate or an attribute certificate."""
 
+    der: bytes
     issuer: Name
     serial: int
     serial_der: bytes
@@ -41,6 +42,8 @@ class Revocable(Protocol):
 class Revocation:
     time: datetime
     reason: int
+    understood: bool = True
+    """If not, it still revokes, but can't show that the certificate held until `time`."""
 
     @classmethod
     def of(cls, time: datetime, reason: int, extensions: dict[str, Extension]) -> "Revocation":

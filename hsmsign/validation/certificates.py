@@ -192,14 +192,12 @@ def _check_revocation(
     for certificate, issuer in _downward(chain.path):
         revoked_at = None
         if run.policy.revocation != "skip":
-            is_leaf = certificate is chain.path[0]
-            check = RevocationCheck(
-                run, certificate, Issuer(issuer, root, chain.until, vouch), moment
-            )
-            if is_leaf:
-                revoked_at = check.judge(chain.outcome, signer=signer, stamped_at=stamped_at)
-                chain.revoked_at = revoked_at
+            authority = Issuer(issuer, root, chain.until, vouch)
+            if certificate is chain.path[0]:
+                check = RevocationCheck(run, certificate, authority, moment, stamped_at)
+                revoked_at = chain.revoked_at = check.judge(chain.outcome, signer=signer)
             else:
+                check = RevocationCheck(run, certificate, authority, moment)
                 revoked_at = check.judge(chain.outcome, ca=True)
         chain.until = min(filter(None, (chain.until, certificate.not_after, revoked_at)))
 

@@ -19,8 +19,18 @@ _ORDERLY = (3, 4, 5)  # affiliation changed, superseded, cessation of operation
 
 
 class RevocationCheck:
-    def __init__(self, run: Run, certificate: Revocable, issuer: Issuer, moment: datetime) -> None:
+    """`stamped_at` is the time in a token, where the certificate is that of its service."""
+
+    def __init__(
+        self,
+        run: Run,
+        certificate: Revocable,
+        issuer: Issuer,
+        moment: datetime,
+        stamped_at: datetime | None = None,
+    ) -> None:
         self._run, self._certificate, self._issuer = run, certificate, issuer
+        self._stamped_at = stamped_at
         # Revocation data counts in whole seconds, and a time-stamp may not.
         self._moment, self._second = moment, moment.replace(microsecond=0)
         # Without a proof the question is "now", and the CA's clock may be ahead of ours.
@@ -30,38 +40,25 @@ class RevocationCheck:
         self._crl_issuers = [certificate.issuer, *named]
         self._opinions: dict[tuple[RevocationData, ...], Opinion | None] = {}
         self._good: list[Opinion] = []
-        """The sound sources that say "not revoked"."""
+        """The sound sources that say "not revoked", or only that a service has retired."""
         self._revocations: list[tuple[Opinion, Revocation]] = []
         """The authentic sources that say "revoked", sound or not."""
         self._reasons: dict[str, None] = {}
         self._out_of_bounds = False
         self._failures: list[ServiceError] = []
-        self._heard = False
+        self._asked = self._heard = False
         check_responder = partial(_check_responder, run, issuer)
         self._testimony = Testimony(run, certificate, issuer, self._second, check_responder)
 
-    def judge(
-        self,
-        outcome: Outcome,
-        *,
-        ca: bool = False,
-        signer: bool = False,
-        stamped_at: datetime | None = None,
-    ) -> datetime | None:
-        """Record the result in `outcome`, and return the time of the revocation if there is one.
-
-        `stamped_at` is the time in a token, where the certificate is that of its service.
-        """
+    def judge(self, outcome: Outcome, *, ca: bool = False, signer: bool = False) -> datetime | None:
+        """Record the result in `outcome`, and return the time of the revocation if there is one."""
         grace = self._run.policy.grace if signer else None
         wanted = self._second + (grace or timedelta())
         self._gather(wanted, strict=grace is not None)
         if revoked := self._revoked():
             opinion, revocation = revoked
             self._rely_on([opinion], outcome)
-            if stamped_at and stamped_at < revocation.time and self._retired():
-                outcome.note("revoked-later", f"{self._name} was retired later ({revocation})")
-            else:
-                self._report_revoked(revocation, outcome, ca)
+            self._report_revoked(revocation, outcome, ca)
             return revocation.time
         good = self._covering(wanted)
         self._rely_on(good, outcome)
@@ -74,11 +71,14 @@ class RevocationCheck:
             self._report_unknown(outcome)
         elif signer and not self._recent(good, wanted):
             self._report_early(good, wanted, outcome, strict=grace is not None)
-        elif self._failures and not self._heard:
-            message = (
-                f"earlier revocation data stood in for {self._name}: {self._failures[-1].message}"
-            )
+        elif (self._asked or self._failures) and not self._heard:
+            reason = next(reversed(self._reasons), "what the CA gave does not cover it")
+            message = f"earlier revocation data stood in for {self._name}: {reason}"
             outcome.warn("revocation-not-refreshed", message, "verify again when the CA answers")
+        for opinion in good:
+            if retirement := opinion.status.revocation:
+                outcome.note("revoked-later", f"{self._name} was retired later ({retirement})")
+                return retirement.time
         return None
 
     # Gathering: what is at hand first, then OCSP, then CRLs, for as long as it isn't enough.
@@ -125,6 +125,7 @@ class RevocationCheck:
 
     def _settled_by(self, fetched: list[RevocationData], wanted: datetime, strict: bool) -> bool:
         """Whether what a service has just said is enough, leaving aside what was at hand."""
+        self._asked = True
         self._run.add_revocation(fetched)
         self._consider(wanted)
         good = self._covering(wanted, among=fetched)
@@ -179,10 +180,18 @@ class RevocationCheck:
         if problem := opinion.support.problem:
             self._reasons[problem.finding.message] = None
             self._out_of_bounds |= problem.sub_indication == OUT_OF_BOUNDS
-        if revocation := opinion.status.revocation:
+        if (revocation := opinion.status.revocation) and not self._is_retirement(revocation):
             self._revocations.append((opinion, revocation))
         elif not problem:
             self._good.append(opinion)
+
+    def _is_retirement(self, revocation: Revocation) -> bool:
+        """RFC 3161, 4: a service that stops in good order leaves its earlier tokens valid.
+
+        That lets a token pass, so its source must be as sound and as fresh as that of a "good".
+        """
+        stamped_at = self._stamped_at
+        return bool(stamped_at and stamped_at < revocation.time and revocation.reason in _ORDERLY)
 
     # Adding the sources up.
 
@@ -198,10 +207,6 @@ class RevocationCheck:
             and (revocation.time <= self._counts_until or not opinion.support.problems)
         ]
         return min(found, key=lambda pair: pair[1].time, default=None)
-
-    def _retired(self) -> bool:
-        """RFC 3161, 4: a service that stops in good order leaves its earlier tokens valid."""
-        return all(revocation.reason in _ORDERLY for _, revocation in self._revocations)
 
     def _covering(
         self, wanted: datetime, among: list[RevocationData] | None = None

@@ -11,7 +11,7 @@ from hsmsign.crypto import x509
 from hsmsign.crypto.x509 import Cert, Usage
 from hsmsign.limits import PATH_CANDIDATES
 from hsmsign.pki.anchors import Purpose
-from hsmsign.pki.crl import Crl
+from hsmsign.pki.crl import Crl, distribution_points
 from hsmsign.pki.ocsp import OcspAnswer
 from hsmsign.pki.paths import usable_key
 from hsmsign.pki.status import Revocable, Status
@@ -162,12 +162,14 @@ class Testimony:
         candidates = [self._issuer.root, *run.pool.named(crl.issuer)]
         for signer in dict.fromkeys(cert for cert in candidates if cert.subject == crl.issuer):
             run.spend()
-            if not (signer.allows(Usage.CRL_SIGN) and crl.signed_by(signer.key)):
+            # Any CA under the root can certify this name, so the right must be spelled out.
+            stated = signer.key_usage is not None or signer == self._issuer.root
+            if not (stated and signer.allows(Usage.CRL_SIGN) and crl.signed_by(signer.key)):
                 continue
             support = Outcome()
             run.judge_signed(support, "the CRL", crl, signer.key, run.existed(crl))
             # A CA that names a CRL issuer in that issuer's certificate lets it speak for itself.
-            if signer == self._certificate and crl.indirect and signer in run.vouching:
+            if signer == self._certificate and signer in run.vouching and _names_itself(signer):
                 return support
             with self._vouching(signer, support) as free:
                 if free:
@@ -217,7 +219,9 @@ class Testimony:
         """The reasons why an authentic "not revoked" may still say nothing about the moment."""
         status, support, kind = opinion.status, opinion.support, opinion.data[-1].kind
         expiry = self._certificate.not_after
-        if status.this_update > self._run.horizon:
+        if status.revocation and not status.revocation.understood:
+            _void(support, f"the {kind} tells of a revocation in a way that is not understood")
+        elif status.this_update > self._run.horizon:
             _void(support, f"the {kind} is dated in the future, {readable(status.this_update)}")
         elif (existed := self._run.existed(opinion.data[-1])) < min(
             self._run.at, status.this_update - SKEW
@@ -227,6 +231,11 @@ class Testimony:
             _void(support, f"the {kind} of {readable(status.this_update)} is out of date")
         elif status.this_update > expiry and (status.remembers_from or status.this_update) > expiry:
             _void(support, f"the {kind} is from after the certificate expired, and may omit it")
+
+
+def _names_itself(signer: Cert) -> bool:
+    points = distribution_points(signer.extensions, signer.issuer)
+    return signer.subject != signer.issuer and any(signer.subject in p.crl_issuers for p in points)
 
 
 def _void(support: Outcome, reason: str) -> None:
