@@ -239,3 +239,25 @@ def test_a_basic_signature_imports_nothing_that_it_does_not_use(box, tmp_path):
     assert "hsmsign.signing.signer" in modules
     heavy = ("hsmsign.validation", "pyhanko", "urllib3", "rich", "jinja2", "asyncio", "lxml")
     assert [name for name in modules if name.startswith(heavy)] == []
+
+
+class Halting(io.FileIO):
+    """A non-blocking pipe, which is not ready at every other call and then moves little."""
+
+    ready = True
+
+    def read(self, _=-1):
+        self.ready = not self.ready
+        return super().read(100) if self.ready else None
+
+    def write(self, data):
+        self.ready = not self.ready
+        return super().write(data[:100]) if self.ready else None
+
+
+def test_a_stream_that_is_not_always_ready_is_read_and_written_whole(pki, tmp_path):
+    document, signature = tmp_path / "document", tmp_path / "signature"
+    document.write_bytes(os.urandom(1000))
+    with Halting(document) as given, Halting(signature, "w") as output:
+        Signer(pki.key()).sign_file(given, output)
+    assert Validator(pki.trust).verify(signature, document)

@@ -15,7 +15,9 @@ from hsmsign.cli.destination import Destination, new_files, report
 from hsmsign.cli.keys import KeyChoice, key_options
 from hsmsign.cli.options import TrustChoice, TsaChoice
 from hsmsign.cms.inputs import writing
+from hsmsign.cms.source import open_source
 from hsmsign.errors import UsageError
+from hsmsign.limits import SMALL_FILE_BYTES
 from hsmsign.signing.draft import Written
 from hsmsign.signing.prepared import Prepared
 from hsmsign.signing.signer import signature_name
@@ -161,7 +163,10 @@ def complete(
 
 
 def _load(name: str) -> Prepared:
-    return Prepared.load(sys.stdin.buffer.read(1 << 25) if name == "-" else name)
+    if name != "-":
+        return Prepared.load(name)
+    with open_source(sys.stdin.buffer) as state:
+        return Prepared.load(state.read(0, SMALL_FILE_BYTES.most))
 
 
 def _show(prepared: Prepared) -> None:

@@ -1,10 +1,11 @@
 """What callers hand in and take out: bytes, paths and open files."""
 
+import io
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO, cast
 
 from hsmsign import files
 from hsmsign.cms.content import Content
@@ -50,6 +51,23 @@ def given_content(
     return None if content is None else Content.of(stack.enter_context(open_source(content)))
 
 
+class _Whole(io.RawIOBase):
+    """An unbuffered stream may take only a part of what it is given, and say nothing."""
+
+    def __init__(self, stream: io.RawIOBase) -> None:
+        self._stream = stream
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data)
+        while rest:
+            if (taken := self._stream.write(rest)) is None:  # a non-blocking pipe that is full
+                import select
+
+                select.select([], [self._stream], [])
+            rest = rest[taken or 0 :]
+        return len(data)
+
+
 @contextmanager
 def writing(output: "files.StrPath | BinaryIO", overwrite: bool) -> Iterator[BinaryIO]:
     """A path is written atomically; an open file is written as it is, and left open."""
@@ -58,7 +76,7 @@ def writing(output: "files.StrPath | BinaryIO", overwrite: bool) -> Iterator[Bin
             yield file
         return
     try:
-        yield output
+        yield cast(BinaryIO, _Whole(output)) if isinstance(output, io.RawIOBase) else output
         output.flush()
     except OSError as cause:
         raise files.unwritable(stream_name(output).replace("input", "output"), cause) from cause

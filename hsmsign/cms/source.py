@@ -141,10 +141,15 @@ def stream_chunks(stream: BinaryIO) -> Iterator[bytes]:
     """Raises at the end if the stream is a file that has changed, as `< FILE` may be."""
     try:
         before = _state_if_file(stream)
-        while chunk := stream.read(BLOCK):
-            if isinstance(chunk, str):
+        while (chunk := stream.read(BLOCK)) not in (b"", ""):
+            if chunk is None:  # a non-blocking pipe that is empty for now
+                import select
+
+                select.select([stream], [], [])
+            elif isinstance(chunk, str):
                 raise AttributeError
-            yield chunk
+            else:
+                yield chunk
         if before and before != _state(stream):
             raise changed(stream_name(stream))
     except OSError as cause:
