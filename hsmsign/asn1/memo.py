@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache, wraps
 from typing import Concatenate, ParamSpec, TypeVar
 
+Encoding = TypeVar("Encoding", bound=bytes | str)
 More = ParamSpec("More")
 Meaning = TypeVar("Meaning")
 
@@ -11,7 +12,7 @@ Meaning = TypeVar("Meaning")
 def remembered(
     entries: int, longest: int
 ) -> Callable[
-    [Callable[Concatenate[bytes, More], Meaning]], Callable[Concatenate[bytes, More], Meaning]
+    [Callable[Concatenate[Encoding, More], Meaning]], Callable[Concatenate[Encoding, More], Meaning]
 ]:
     """Keep the latest results of a function whose first argument is an encoding.
 
@@ -23,7 +24,7 @@ def remembered(
         cached = lru_cache(entries)(read)
 
         @wraps(read)
-        def recall(encoded: bytes, *more: object) -> Meaning:
+        def recall(encoded: bytes | str, *more: object) -> Meaning:
             return (cached if len(encoded) <= longest else read)(encoded, *more)
 
         vars(recall)["cache_clear"] = cached.cache_clear

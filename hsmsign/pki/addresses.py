@@ -6,10 +6,10 @@ import socket
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 from urllib.parse import quote, unquote, urlsplit
 
+from hsmsign.asn1.memo import remembered
 from hsmsign.errors import ServiceError
 from hsmsign.text import printable
 
@@ -56,7 +56,7 @@ class Url:
         return shown(self.absolute)
 
 
-@lru_cache(maxsize=32)
+@remembered(entries=32, longest=2048)
 def parse_url(url: str) -> Url:
     try:
         parts = urlsplit(url.strip())

@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 from hsmsign import files, limits
 from hsmsign.crypto.loading import parse_all
@@ -31,6 +32,8 @@ LARGE_CRL = limits.MIB
 _MOST_ENTRIES = 1024
 _MOST_BYTES = 256 * limits.MIB
 _MOST_BYTES_ON_DISK = 1024 * limits.MIB
+_IN_USE: WeakValueDictionary[str, Crl] = WeakValueDictionary()
+"""Lists that were read from disk, so that the files of a batch hold one copy between them."""
 
 
 @dataclass
@@ -48,7 +51,8 @@ class _Entry:
                 self.outcome = ask()
             except ServiceError as failure:
                 # Counted from its end, so that those who queued behind it don't wait again.
-                self.outcome, asked = failure, time.monotonic()
+                # It is made anew, because its traceback would keep the whole job alive.
+                self.outcome, asked = _failure(failure.message), time.monotonic()
             self.asked = asked  # last, since it is read without the lock
 
 
@@ -140,9 +144,12 @@ class Fetcher:
 def cached_crl(url: str) -> Crl | None:
     """The last list that this URL gave. It is judged like any other: by signature and dates."""
     try:
-        return Crl(files.read(_cache_path(url), limits.CRL_BYTES))
+        stored = files.read(_cache_path(url), limits.CRL_BYTES)
+        if (crl := _IN_USE.get(url)) is None or crl.der != stored:
+            crl = _IN_USE[url] = Crl(stored)
     except (FileError, ValueError):
         return None
+    return crl
 
 
 def _cache_path(url: str) -> Path:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import datetime
 
 from hsmsign.asn1 import oids
 from hsmsign.cades import imprints, levels
@@ -61,6 +62,7 @@ class Augmenter:
         self._policy = replace(policy, revocation="require") if self.needs_data else policy
         self._local = replace(policy, revocation="skip", fetcher=None)
         self._runs = SameSecond(self._policy)
+        self._vetted_until: datetime | None = None
         self.stamper = Stamper(tsa, self._policy, validator._http, digest)
         if self.needs_data and not policy.trust:
             name = level.name if level else "an archive time-stamp"
@@ -82,6 +84,7 @@ class Augmenter:
             refusals.check_indirect_trust(judged, self.level)
             if isinstance(error := refusals.obstacle(judged.outcome), RefusedError):
                 raise UsageError("untrusted-signer", error.message, error.hint)
+            self._vetted_until = min(filter(None, (self._vetted_until, judged.expiry.time)))
 
     def fetch_issuers(self, url: str) -> list[Cert]:
         run = Run(self._policy)
@@ -106,7 +109,9 @@ class Augmenter:
     # The first step: validate, then prove that each signature exists.
 
     def stamp(self, draft: Draft) -> None:
-        if draft.vetted and self.needs_data:  # the second step validates it, and once is enough
+        until = self._vetted_until
+        draft.vetted = draft.vetted and until is not None and self._policy.clock() < until
+        if draft.vetted:  # the second step validates it, and once is enough
             (signer,) = draft.signed.signers
             self._stamp_signature(draft, signer, self.stamper.digest_after([signer.digest]))
             return

@@ -1,7 +1,9 @@
 """A batch judges a path once, and only for files that ask the same within the same second."""
 
+import gc
 import io
 from datetime import timedelta
+from itertools import islice
 from types import SimpleNamespace
 
 import pytest
@@ -10,6 +12,8 @@ import hsmsign
 from hsmsign.cades.stamps import Coverage
 from hsmsign.cms.signed_data import SignedData
 from hsmsign.cms.timestamp import TimeStampToken
+from hsmsign.pki.crl import Crl
+from hsmsign.signing.draft import Draft
 from hsmsign.signing.template import Assembly
 from hsmsign.testing import SoftKey
 from hsmsign.validation import certificates, precedents, time_stamps
@@ -193,3 +197,21 @@ def test_a_ca_that_expires_under_a_running_signer_is_refused(pki):
     pki.clock.advance(minutes=2)
     with pytest.raises(hsmsign.RefusedError, match="expired"):
         signer.sign(DOCUMENT)
+    assert pki.services.tsa.count == 1
+
+
+def test_a_batch_keeps_neither_its_finished_files_nor_a_cached_crl_for_each(pki):
+    def alive(kind):
+        gc.collect()
+        return [each for each in gc.get_objects() if type(each) is kind]
+
+    signed, crl = forge.signature(pki.key(ocsp=False)), pki.ca.crl()
+    with pki.services.crl.respond(lambda _: crl):
+        assert verdict(pki, signed)  # which puts the list on disk
+    stamped = [forge.stamped(signed, pki.tsa, at=pki.clock() - ago * MINUTE) for ago in range(1, 6)]
+    extender, others = forge.extender(pki, "B-LT"), len(alive(Draft))
+    with pki.services.crl.fail(404):
+        results = extender.extend_files((each, io.BytesIO()) for each in stamped)
+        assert [result.level for _, result in islice(results, 5)] == ["B-LT"] * 5
+    assert len(alive(Draft)) - others <= 1
+    assert sum(each.der == crl for each in alive(Crl)) <= 3  # fetched, read, and parsed again

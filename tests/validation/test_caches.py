@@ -26,6 +26,7 @@ from hsmsign.pki import fetcher
 from hsmsign.pki.http import Response
 from hsmsign.testing import Pki
 from hsmsign.validation import run
+from tests.support import forge
 
 
 @pytest.fixture
@@ -246,8 +247,9 @@ def _signer(padding):
         lambda padding: algorithms.identified(
             der.sequence(der.oid("1.3.101.112"), der.octets(padding))
         ),
+        lambda padding: SignedData.parse(forge.signed_data([], [der.octets(padding * 2)], None)),
     ],
-    ids=["signer", "name", "algorithm"],
+    ids=["signer", "name", "algorithm", "certificates"],
 )
 def test_an_outsized_part_is_not_kept_after_its_file(read):
     tracemalloc.start()
