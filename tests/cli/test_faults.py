@@ -6,6 +6,8 @@ import random
 import shutil
 import signal
 import socket
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -120,6 +122,16 @@ def test_an_interrupt_at_any_step_of_opening_the_output_leaves_no_temporary_file
         Path("new.state").unlink(missing_ok=True)
         assert forked(*line, signal_at=(signal.SIGINT, step)).status == 130
         assert contents().keys() - {"new.state"} == before.keys(), step - opened
+
+
+def test_a_signal_after_the_work_is_done_prints_no_traceback():
+    script = (
+        "import atexit, signal; from hsmsign.cli.main import run;"
+        "atexit.register(signal.raise_signal, signal.SIGTERM); run()"
+    )
+    done = subprocess.run([sys.executable, "-c", script, "--version"], capture_output=True)
+    assert (done.returncode, done.stderr) == (-signal.SIGTERM, b"")
+    assert done.stdout.startswith(b"hsmsign")
 
 
 @pytest.fixture(scope="module")
