@@ -15,7 +15,7 @@ from pkcs11 import PKCS11Error, TokenFlag
 from hsmsign.crypto.public_key import PublicKey
 from hsmsign.errors import PinError, TokenError
 from hsmsign.tokens.pin import TOKEN_REMOVED, PinGuard
-from hsmsign.tokens.pkcs11 import cryptoki, slots
+from hsmsign.tokens.pkcs11 import cryptoki, slots, store_lock
 from hsmsign.tokens.pkcs11.cryptoki import CKR, CallFailed
 from hsmsign.tokens.pkcs11.module import Module
 from hsmsign.tokens.pkcs11.sessions import Pool, Session
@@ -152,7 +152,8 @@ class Connection:
         self, pool: Pool, session: Session, guard: PinGuard, user: int, pin: str | None
     ) -> bool:
         try:
-            self.module.calls.login(session.handle, user, pin)
+            with store_lock.held(self.module.path, writing=True):
+                self.module.calls.login(session.handle, user, pin)
         except CallFailed as failure:
             if failure.value == CKR.USER_ALREADY_LOGGED_IN:
                 return False

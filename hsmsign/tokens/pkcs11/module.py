@@ -12,7 +12,7 @@ from threading import get_ident
 from pkcs11 import PKCS11Error
 
 from hsmsign.errors import TokenError, UsageError
-from hsmsign.tokens.pkcs11 import architecture
+from hsmsign.tokens.pkcs11 import architecture, store_lock
 from hsmsign.tokens.pkcs11.cryptoki import CKR, CallFailed, Cryptoki, LibraryInfo, token_error
 from hsmsign.tokens.pkcs11.discovery import Location
 
@@ -144,7 +144,7 @@ class Module:
                 'open keys only after the fork, or start workers with the "spawn" method',
             )
         try:
-            with _environment(environments.get(self.path, {})):
+            with store_lock.held(self.path), _environment(environments.get(self.path, {})):
                 self.gate.parallel = self._initialize()
                 self.info = self.calls.info()
                 if self.gate.parallel and self.info.manufacturer in _BETTER_UNLOCKED:

@@ -8,6 +8,7 @@ from typing import Any
 from pkcs11 import PKCS11Error, TokenFlag
 
 from hsmsign import text
+from hsmsign.tokens.pkcs11 import store_lock
 from hsmsign.tokens.pkcs11.module import Module
 from hsmsign.tokens.pkcs11.uri import Uri
 
@@ -63,15 +64,16 @@ class Token:
 def present(module: Module, failures: list[PKCS11Error] | None = None) -> list[Token]:
     """The initialised tokens. A slot that fails spoils no other. Call it inside the gate."""
     tokens = []
-    for slot in module.calls.library.get_slots(token_present=True):
-        try:
-            token = _token(module, slot)
-        except PKCS11Error as failure:
-            if failures is not None:
-                failures.append(failure)
-            continue
-        if token.label or token.flags & TokenFlag.TOKEN_INITIALIZED:
-            tokens.append(token)
+    with store_lock.held(module.path):
+        for slot in module.calls.library.get_slots(token_present=True):
+            try:
+                token = _token(module, slot)
+            except PKCS11Error as failure:
+                if failures is not None:
+                    failures.append(failure)
+                continue
+            if token.label or token.flags & TokenFlag.TOKEN_INITIALIZED:
+                tokens.append(token)
     counts = Counter(token.identity for token in tokens)
     return [replace(token, nameless=counts[token.identity] > 1) for token in tokens]
 

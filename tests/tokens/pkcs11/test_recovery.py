@@ -173,3 +173,22 @@ def test_children_forked_in_mid_batch_sign_and_so_does_the_parent(box):
                 process.kill()
     assert [process.exitcode for process in children] == [0, 0, 0]
     assert all(done.result() for done in batches) and signs(key)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("inherited", [True, False])
+def test_workers_that_all_log_in_to_softhsm_at_once_sign(box, inherited):
+    """Without the lock between them, about one in eight loses the token."""
+    key = box.open_key() if inherited else None
+
+    def work():
+        assert signs(key or box.open_key())
+
+    for _ in range(8):
+        workers = [multiprocessing.get_context("fork").Process(target=work) for _ in range(8)]
+        for process in workers:
+            process.start()
+        for process in workers:
+            process.join(30)
+            process.kill()
+        assert [process.exitcode for process in workers] == [0] * 8
