@@ -53,13 +53,17 @@ class Credentials:
 
 @dataclass(frozen=True)
 class Sighting:
-    """A token that fits the URI, and the keys that it shows without a login."""
+    """A token that fits the URI, and the keys that it shows without a login.
+
+    `misfits` are its other keys. They are read only where the URI names a key that does not show.
+    """
 
     place: Location
     connection: Connection
     token: Token
     entries: list[Entry]
     certificates: list[Cert]
+    misfits: list[Entry]
 
     def may_be(self, other: "Sighting") -> bool:
         """Labels and serial numbers repeat, and two modules may show two PINs of one card."""
@@ -191,11 +195,12 @@ def open_pkcs11_key(
         return key
 
 
-def only_token(found: Survey, uri: Uri) -> Sighting:
+def only_token(found: Survey, uri: Uri, cert: Cert | None = None) -> Sighting:
     sightings = found.distinct()
     if len(sightings) > 1:
         raise _several("tokens", [sighting.token.uri for sighting in sightings], uri)
     if sightings:
+        _refuse_a_stranger(sightings[0], uri, cert)
         return sightings[0]
     if not found.locations:
         name = f' named "{uri.module_name}"' if uri.module_name else ""
@@ -231,7 +236,7 @@ def _tokens(module: Module) -> tuple[list[Token], TokenError | None]:
     return tokens, None
 
 
-def _shown(pool: Pool, uri: Uri) -> tuple[list[Entry], list[Cert]]:
+def _shown(pool: Pool, uri: Uri) -> tuple[list[Entry], list[Cert], list[Entry]]:
     with pool.borrowed() as session:
         contents = Contents(session.native)
         # Private keys show when this process is logged in, and on some tokens always.
@@ -240,7 +245,9 @@ def _shown(pool: Pool, uri: Uri) -> tuple[list[Entry], list[Cert]]:
             marks = {fingerprint(entry.public) for entry in entries if entry.public}
             public = pairing.visible(contents, uri)
             entries += [e for e in public if e.public and fingerprint(e.public) not in marks]
-        return entries, pairing.certificates(contents)
+        unseen = uri.names_object and not (entries or pool.logged_in)
+        misfits = pairing.visible(contents, Uri()) if unseen else []
+        return entries, pairing.certificates(contents), misfits
 
 
 def _choose(found: Survey, uri: Uri, cert: Cert | None) -> tuple[Sighting, Entry | None]:
@@ -251,7 +258,7 @@ def _choose(found: Survey, uri: Uri, cert: Cert | None) -> tuple[Sighting, Entry
             _refuse_unless_hidden(found.distinct(), uri, cert)
         options = matching
     if not options:
-        return only_token(found, uri), None
+        return only_token(found, uri, cert), None
     # Among tokens nothing is preferred, because the PIN may have been meant for either.
     if all(sighting is options[0][0] for sighting, _ in options):
         best = max(pairing.fitness(entry.cert) for _, entry in options)
@@ -271,6 +278,18 @@ def _refuse_unless_hidden(sightings: list[Sighting], uri: Uri, cert: Cert) -> No
         error = mismatch(cert)
         error.hint += ". For a key that shows only after a login, name its token with --key"
         raise error
+
+
+def _refuse_a_stranger(sighting: Sighting, uri: Uri, cert: Cert | None) -> None:
+    """Only other keys show, and no token is named: the one that the PIN is for may be away."""
+    misfits = sighting.misfits
+    if misfits and not uri.token and not (cert and any(e.is_for(cert.key) for e in misfits)):
+        raise TokenError(
+            "key-not-found",
+            f"{sighting.token} shows no key that fits {uri}, so no PIN was sent",
+            "plug in the token that holds it; `hsmsign tokens` lists the keys. "
+            "For a key that shows only after a login, name its token too, with token=",
+        )
 
 
 def _landmark(sighting: Sighting, shown: Entry | None) -> tuple[Uri, PublicKey] | None:

@@ -73,7 +73,27 @@ def test_a_token_that_cannot_be_read_does_not_pass_its_pin_to_another(shim, monk
 
 def test_a_name_that_fits_nothing_is_reported(box):
     assert failure(open_key, "pkcs11:token=absent", pin=never).code == "token-not-found"
-    assert failure(open_key, "pkcs11:object=absent", pin=box.pin).code == "key-not-found"
+    assert failure(open_key, f"{box.token_uri};object=absent", pin=box.pin).code == "key-not-found"
+
+
+def test_a_token_that_shows_only_other_keys_gets_no_pin_unless_it_is_named(box):
+    with editing(box) as contents:
+        contents.private_keys()[0]._native[Attribute.LABEL] = "hidden"
+    for job in (open_key, list_keys):
+        assert failure(job, "pkcs11:object=hidden", pin=never).code == "key-not-found"
+    with open_key(f"{box.token_uri};object=hidden", pin=box.pin) as key:
+        assert signs(key)
+    with open_key("pkcs11:object=hidden", pin=box.pin, certificate=key.certificate) as key:
+        assert signs(key)
+
+
+def test_a_token_that_shows_no_key_at_all_need_not_be_named(box):
+    certificate = list_keys()[0].certificate
+    with editing(box) as contents:
+        for stored in contents.public_keys() + contents.certificates:
+            stored._native.destroy()
+    with open_key("pkcs11:object=signer", pin=box.pin, certificate=certificate) as key:
+        assert signs(key)
 
 
 def test_the_signing_certificate_is_preferred_to_any_other(box):
