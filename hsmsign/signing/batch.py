@@ -1,5 +1,6 @@
 """Many files at once: in order, on threads, and with one revocation fetch for each group."""
 
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -9,6 +10,7 @@ from itertools import islice, takewhile
 from typing import TypeVar
 
 from hsmsign.errors import Error, TokenError, internal
+from hsmsign.tokens.pin import asking_until
 
 Item = TypeVar("Item")
 Begun = TypeVar("Begun")
@@ -22,9 +24,16 @@ Two groups are under way at once, and each file may be held open: macOS allows 2
 
 
 def in_order(
-    work: Callable[[Item], Result], items: Iterable[Item], jobs: int, ahead: int = 0
+    work: Callable[[Item], Result],
+    items: Iterable[Item],
+    jobs: int,
+    ahead: int = 0,
+    stopped: threading.Event | None = None,
 ) -> Generator[Result, None, None]:
-    """Like map. It works only so far ahead, and starts nothing new once it is closed."""
+    """Like map. It works only so far ahead, and starts nothing new once it is closed.
+
+    It sets `stopped` before it waits for its threads to end.
+    """
     if jobs <= 1:
         yield from map(work, items)
         return
@@ -40,6 +49,8 @@ def in_order(
         while pending:
             yield pending.popleft().result()
     finally:
+        if stopped:
+            stopped.set()
         pool.shutdown(cancel_futures=True)
 
 
@@ -55,14 +66,15 @@ def run(
 
     `finish` gets the time.monotonic() value by which its whole group had begun.
     """
-    stopped = False
+    stopped = threading.Event()
 
     def attempt(item: Item) -> tuple[Item, Begun | Error | None]:
-        nonlocal stopped
         try:
-            return item, None if stopped else begin(item)
+            with asking_until(stopped):
+                return item, None if stopped.is_set() else begin(item)
         except Error as error:
-            stopped = stopped or isinstance(error, TokenError)
+            if isinstance(error, TokenError):
+                stopped.set()
             return item, error
         except Exception as bug:
             return item, internal(bug)
@@ -80,13 +92,15 @@ def run(
         except Exception as bug:
             return item, internal(bug)
 
-    remaining = takewhile(lambda _: not stopped, items)
+    def whole(item: Item) -> tuple[Item, Result | Error] | None:
+        return conclude(attempt(item), time.monotonic())
+
+    remaining = takewhile(lambda _: not stopped.is_set(), items)
     if not grouped:
-        results = in_order(lambda item: conclude(attempt(item), time.monotonic()), remaining, jobs)
-        yield from filter(None, results)
+        yield from filter(None, in_order(whole, remaining, jobs, stopped=stopped))
         return
     # The next group waits for its time-stamps while this one waits for its revocation data.
-    with closing(in_order(attempt, remaining, jobs, ahead=GROUP)) as begun:
+    with closing(in_order(attempt, remaining, jobs, ahead=GROUP, stopped=stopped)) as begun:
         while group := deque(islice(begun, GROUP)):
             # A finished file may hold a large CRL, so the group lets go of each in turn.
             taken = (group.popleft() for _ in range(len(group)))

@@ -1,16 +1,18 @@
 """The one guard between a PIN and a token, so that hsmsign never locks a card."""
 
+import copy
 import hashlib
 import hmac
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn, TypeAlias
 
 from hsmsign import files, text
-from hsmsign.errors import PinError, TokenError, UsageError
+from hsmsign.errors import FileError, PinError, TokenError, UsageError
 
 TOKEN_REMOVED = "token-removed"
 """The code of an error that is raised only when the token was seen to be gone."""
@@ -56,6 +58,7 @@ class _History:
 
 _SALT = os.urandom(32)
 _histories: dict[Hashable, _History] = {}
+_stopped: ContextVar[threading.Event | None] = ContextVar("stopped", default=None)
 
 
 class PinGuard:
@@ -86,6 +89,11 @@ class PinGuard:
     def holds_pin(self) -> bool:
         """Whether the next attempt would repeat a PIN that the token has taken."""
         return self._accepted is not None
+
+    @property
+    def mark(self) -> bytes | None:
+        """A salted hash of that PIN."""
+        return None if self._accepted is None else _mark(self._accepted)
 
     @contextmanager
     def attempt(
@@ -128,13 +136,22 @@ class PinGuard:
     def revoke(self) -> None:
         """Count the last login as failed: some modules pass a PIN on only when they sign."""
         with self._history.lock:
-            if mark := self._history.accepted.pop(self._signature, None):
+            if mark := self._history.accepted.get(self._signature):
                 self._history.failed.add(mark)
+            self.disregard()
+
+    def disregard(self) -> None:
+        """Count the last PIN as neither taken nor refused: the token did not look at it."""
+        with self._history.lock:
+            self._history.accepted.pop(self._signature, None)
             self._accepted = None
 
-    def adopt_login(self) -> None:
-        """Stand in for `attempt` while logged in, when a token would take any PIN unchecked."""
-        if self._accepted is None and (known := self._history.accepted.get(self._signature)):
+    def adopt_login(self, known: bytes | None) -> None:
+        """Stand in for `attempt` while logged in, when a token would take any PIN unchecked.
+
+        `known` is the mark of the PIN that logged in, unless that was never seen here.
+        """
+        if self._accepted is None and known:
             pin = self._ask(PinRequest(self._label, self._signature))
             if not hmac.compare_digest(_mark(pin), known):
                 raise PinError(
@@ -155,6 +172,7 @@ class PinGuard:
 
     def allow_pin_pad(self, tries_left: int | None = None) -> None:
         """The checks of `attempt`, for a PIN that is typed on the reader and never seen here."""
+        check_wanted()
         self._check_consent(self._unlocked(tries_left))
 
     def refusal(self, tries_left: int | None = None, return_value: int | None = None) -> PinError:
@@ -204,7 +222,7 @@ class PinGuard:
 
     def _check_consent(self, request: PinRequest) -> None:
         allow = self._allow_last_try
-        if request.final_try and not (allow(request) if callable(allow) else allow):
+        if request.final_try and not (_answer(allow, request) if callable(allow) else allow):
             raise PinError(
                 "pin-last-try",
                 f"the {request} has one try left, and it was not used",
@@ -232,6 +250,50 @@ class PinGuard:
         return pin
 
 
+class Refusals:
+    """Hands a key's PIN error on to the calls that were waiting their turn, which would
+    otherwise each ask the person again. A call notes `latest` before it starts to wait.
+    """
+
+    latest: PinError | None = None
+
+    @contextmanager
+    def shared(self, noted: PinError | None) -> Iterator[None]:
+        """Enter it once it is this call's turn."""
+        if self.latest and self.latest is not noted:
+            raise copy.copy(self.latest)
+        try:
+            yield
+        except PinError as error:
+            self.add(error)
+            raise
+
+    def add(self, error: PinError) -> None:
+        self.latest = copy.copy(error)  # without its traceback, whose frames hold the PIN
+
+
+@contextmanager
+def asking_until(stopped: threading.Event) -> Iterator[None]:
+    """For a batch's thread, which Ctrl-C does not reach. Once `stopped` is set it asks nobody,
+    and drops an answer that still comes: that line may have been meant for the shell.
+    """
+    before = _stopped.set(stopped)
+    try:
+        yield
+    finally:
+        _stopped.reset(before)
+
+
+def check_wanted() -> None:
+    if (stopped := _stopped.get()) and stopped.is_set():
+        raise unwanted()
+
+
+def unwanted() -> TokenError:
+    """It is no PinError, because it does not concern others who wait for the same key."""
+    return TokenError("pin-cancelled", "the batch has stopped, so no PIN was sent", "run it again")
+
+
 def tries_text(tries_left: int) -> str:
     return "1 try left" if tries_left == 1 else f"{tries_left} tries left"
 
@@ -243,10 +305,10 @@ def forget_failed_pins() -> None:
             history.failed.clear()
 
 
-def read_pin_file(path: files.StrPath) -> str:
+def read_pin_file(path: files.StrPath, what: str = "PIN") -> str:
     """The one line of a PIN file, as any editor saves it. A doubtful file costs no try."""
     try:
-        content = text.decode(files.read(path))
+        content = text.decode(_read_secret(path, what))
     except UnicodeError:
         content = "\0"  # raised below, because the decoder's error carries the file's bytes
     lines = [line for line in content.replace("\r", "\n").split("\n") if line.strip()]
@@ -258,9 +320,23 @@ def read_pin_file(path: files.StrPath) -> str:
         return lines[0].strip()  # on Windows, `echo PIN > FILE` leaves a space
     raise PinError(
         "pin-unreadable",
-        f"the PIN file {os.fspath(path)} {problem}; no PIN was sent",
+        f"the {what} file {os.fspath(path)} {problem}; no PIN was sent",
         "save the PIN alone in it, on one line, as UTF-8",
     )
+
+
+def _read_secret(path: files.StrPath, what: str) -> bytes:
+    """The name of a file that does not exist may be the PIN itself, and so is never shown."""
+    try:
+        return files.read(path)
+    except FileError as error:
+        if os.path.lexists(path):
+            raise
+        reason = getattr(error.__cause__, "strerror", None) or "it does not exist"
+    folder = os.path.dirname(path)  # noqa: PTH120 - Path would make "." of no folder
+    where = f" in {folder}" if os.path.isdir(folder) else ""  # noqa: PTH112
+    hint = f"give the path of a file that holds the {what}, and not the {what} itself"
+    raise FileError("unreadable", f"can't read the {what} file{where}: {reason}", hint)
 
 
 def _mark(pin: str) -> bytes:
@@ -273,10 +349,17 @@ def _call(callback: Callable[..., Any], request: PinRequest) -> Any:
     try:
         parameters = inspect.signature(callback).parameters.values()
     except ValueError:
-        return callback()
+        return _answer(callback)
     # An optional parameter, like getpass's prompt, is not there to take a request.
     wanted = any(p.default is p.empty and p.kind is not p.VAR_KEYWORD for p in parameters)
-    return callback(request) if wanted else callback()
+    return _answer(callback, request) if wanted else _answer(callback)
+
+
+def _answer(callback: Callable[..., Any], *request: PinRequest) -> Any:
+    check_wanted()
+    answer = callback(*request)
+    check_wanted()
+    return answer
 
 
 def _not_text(pin: object) -> UsageError:

@@ -118,7 +118,7 @@ static U sign_init(U session, U *mechanism, U key) {
 
 static U sign(U session, void *data, U length, void *out, U *out_length) {
     REACH;
-    if (shim.sign_errors) return shim.sign_errors--, shim.sign_error;
+    if (shim.sign_errors) return COUNT(sign_errors, -1), usleep(shim.delay), shim.sign_error;
     if (shim.longest_input && length > shim.longest_input) return 0x21;
     U now = COUNT(in_flight, 1);
     if (now > shim.most_in_flight) shim.most_in_flight = now;

@@ -1,5 +1,7 @@
 """Fixtures and checks for tests on SoftHSM."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import pytest
@@ -44,6 +46,28 @@ def failure(job, *arguments, **options):
     with pytest.raises(Error) as caught:
         job(*arguments, **options)
     return caught.value
+
+
+class Queue:
+    """Stands in for a lock, and lets no thread have it until all of them wait for it."""
+
+    def __init__(self, lock, threads=4):
+        self._lock, self._all, self._seen = lock, threading.Barrier(threads, timeout=30), set()
+
+    def __enter__(self):
+        if len(self._seen) < self._all.parties:
+            self._seen.add(threading.get_ident())
+            self._all.wait()
+        self._lock.acquire()
+
+    def __exit__(self, *exception):
+        self._lock.release()
+
+
+def codes_in_threads(key, threads=4):
+    """The error that each thread gets as it signs."""
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(lambda _: failure(signs, key).code, range(threads)))
 
 
 @contextmanager

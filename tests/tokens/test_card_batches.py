@@ -131,6 +131,17 @@ def test_the_last_try_needs_consent(stack, reader, tmp_path):
     assert (valid_signatures(tmp_path), reader.card().tries_left) == (1, 3)
 
 
+def test_an_open_key_that_has_to_log_in_again_keeps_the_last_try(stack, reader):
+    with stack.open("rsa") as key:
+        signer = hsmsign.Signer(key)
+        reader.change(logged_in=False)
+        signer.sign(b"after another program logged the card out")
+        reader.change(pin=WRONG_PIN, logged_in=False, tries_left=1)
+        with pytest.raises(hsmsign.PinError) as caught:
+            signer.sign(b"after others have spent two tries on the old PIN")
+    assert (caught.value.code, reader.card().tries_left) == ("pin-last-try", 1)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_pin_file_saved_by_notepad_signs_a_batch(stack, reader, tmp_path, encoding):
     pin_file = tmp_path / "pin.txt"

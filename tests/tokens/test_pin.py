@@ -3,6 +3,7 @@ import getpass
 import multiprocessing
 import pickle
 import sys
+import traceback
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -174,6 +175,13 @@ def test_a_pin_is_not_kept_or_shown(card):
 def test_a_pin_file_is_read_as_any_editor_saves_it(tmp_path, content):
     (tmp_path / "pin").write_bytes(content)
     assert read_pin_file(tmp_path / "pin") == "pä ss"
+
+
+def test_a_missing_pin_files_name_is_in_no_traceback(tmp_path):
+    name = tmp_path / "s3cret"
+    with pytest.raises(Error) as caught:
+        read_pin_file(name)
+    assert "s3cret" not in "".join(traceback.format_exception(caught.value))
 
 
 @pytest.mark.parametrize("content", [b"", codecs.BOM_UTF8 + b" \r\n", b"s3cr\xe4t", b"s3cr\nx"])

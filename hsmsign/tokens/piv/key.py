@@ -13,7 +13,7 @@ from hsmsign.errors import TokenError, UsageError
 from hsmsign.text import printable
 from hsmsign.tokens import pcsc
 from hsmsign.tokens.key import TokenKey, Vet
-from hsmsign.tokens.pin import TOKEN_REMOVED, Consent, Pin
+from hsmsign.tokens.pin import TOKEN_REMOVED, Consent, Pin, Refusals
 from hsmsign.tokens.piv import blocks, cards, session
 from hsmsign.tokens.piv.cards import Card
 from hsmsign.tokens.piv.login import Login
@@ -73,6 +73,7 @@ class PivKey(TokenKey):
         self._wanted, self._card, self._slot = wanted, card, slot
         self._cert, self._chain, self._login = cert, chain, login
         self._needs_pin = slot != session.CARD_AUTHENTICATION
+        self._refusals = Refusals()
         self._piv: Session | None = None
         self._process = os.getpid()
         self._logged_in = self._connected_before = self._closed = False
@@ -111,7 +112,9 @@ class PivKey(TokenKey):
                 "leave out --pss and --digest, and a fitting algorithm is chosen",
             )
         block = blocks.block(self._cert.key, data, algorithm)
-        return self._on_card(lambda piv: self._sign(piv, block))
+        noted = self._refusals.latest
+        with self._lock(), self._refusals.shared(noted):
+            return self._on_card(lambda piv: self._sign(piv, block))
 
     def close(self) -> None:
         """Log the card out, so that no other program can sign on our PIN."""

@@ -30,6 +30,7 @@ _PIN_PROBLEMS = {
     CKR.FUNCTION_CANCELED: ("pin-cancelled", "was not entered", "type it on the reader in time"),
 }
 _REMOVAL_LAG = 0.6  # pcscd looks at a reader every 0.4 seconds
+_OPENSC_MODEL = "PKCS#15"  # unlike the library's name, it shows through p11-kit too
 
 _connections: dict[Hashable, "Connection"] = {}
 _registry = threading.RLock()
@@ -47,12 +48,16 @@ class Connection:
         self.landmark: tuple[Uri, PublicKey] | None = None
         self._pool: Pool | None = None
         self._steady_from = 0.0
+        self._login_epoch: object | None = None
 
     @contextmanager
     def pool(self) -> Iterator[Pool]:
         """A live pool, inside the gate, with no other thread setting anything up."""
         with self.lock:
-            restarted = False
+            if self._pool and self._pool.refused:
+                self.drop(self._pool)
+            if restarted := self._flags_are_stale():
+                self.module.restart()
             while True:
                 self.module.start()
                 with self.module.gate:
@@ -87,11 +92,16 @@ class Connection:
 
     def log_in(self, pool: Pool, guard: PinGuard) -> None:
         if pool.logged_in:
-            guard.adopt_login()
+            guard.adopt_login(pool.pin_mark)
             return
+        taken_before = guard.holds_pin
         with pool.borrowed() as session:
             pool.owns_login = self.present_pin(pool, session, guard, cryptoki.USER)
-        pool.logged_in = True
+        if pool.owns_login:
+            self._login_epoch = pool.epoch
+        elif not taken_before:
+            guard.disregard()
+        pool.logged_in, pool.proven, pool.pin_mark = True, False, guard.mark
 
     def present_pin(self, pool: Pool, session: Session, guard: PinGuard, user: int) -> bool:
         """Returns False if other code in this process had logged in already."""
@@ -130,6 +140,14 @@ class Connection:
                 raise CallFailed(CKR.TOKEN_NOT_PRESENT.value)
             self._pool = Pool(self.module, token)
         return self._pool
+
+    def _flags_are_stale(self) -> bool:
+        """Whether a new login would be blind to the last try. After one that worked, OpenSC
+        stops asking a PIV card for its counter until the module starts again, logout or not.
+        """
+        had_login = self._login_epoch is not None and self._login_epoch is self.module.epoch
+        lost = had_login and not (self._pool and self._pool.alive)
+        return lost and self.token.attributes["model"].startswith(_OPENSC_MODEL)
 
     def _may_restart(self, failure: PKCS11Error) -> bool:
         """A token that is merely away or busy is no reason to log the module's others out."""
@@ -170,13 +188,13 @@ class Connection:
         if value in _PIN_PROBLEMS:
             code, problem, hint = _PIN_PROBLEMS[CKR(value)]
             return PinError(code, f"the PIN of {self.token} {problem}", hint, return_value=value)
-        if value in cryptoki.GONE or self._leaves(pool):
+        if value in cryptoki.GONE or self.leaves(pool):
             return self._removed(failure)
         error = cryptoki.token_error(failure, f"the login to {self.token} failed")
         hint = "some tokens answer a wrong PIN in this way, so check it before you try again"
         return PinError("login-failed", error.message, hint, return_value=value)
 
-    def _leaves(self, pool: Pool) -> bool:
+    def leaves(self, pool: Pool) -> bool:
         if self._in_slot(pool):
             time.sleep(_REMOVAL_LAG)
         return self._in_slot(pool) is None

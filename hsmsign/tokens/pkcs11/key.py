@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
@@ -13,7 +13,7 @@ from hsmsign.crypto.public_key import PublicKey
 from hsmsign.crypto.x509 import Cert, Certificate
 from hsmsign.errors import PinError, TokenError, UsageError
 from hsmsign.tokens.key import TokenKey
-from hsmsign.tokens.pin import TOKEN_REMOVED, PinGuard
+from hsmsign.tokens.pin import TOKEN_REMOVED, PinGuard, Refusals
 from hsmsign.tokens.pkcs11 import cryptoki, mechanisms, pairing
 from hsmsign.tokens.pkcs11.connection import PIN_FAILURES, Connection
 from hsmsign.tokens.pkcs11.cryptoki import CKR, CallFailed
@@ -39,6 +39,15 @@ _REFUSALS = frozenset(
 )
 _VAGUE = frozenset({CKR.GENERAL_ERROR, CKR.FUNCTION_FAILED})
 _DECLINED = frozenset({CKR.CANCEL, CKR.FUNCTION_CANCELED, CKR.FUNCTION_REJECTED})
+_LOST = cryptoki.GONE | {
+    CKR.SESSION_CLOSED,
+    CKR.SESSION_HANDLE_INVALID,
+    CKR.KEY_HANDLE_INVALID,
+    CKR.OBJECT_HANDLE_INVALID,
+    CKR.CRYPTOKI_NOT_INITIALIZED,
+}
+# Any other failure of a signature may be a module's way to say that the PIN was wrong.
+_NOT_ABOUT_THE_PIN = _REFUSALS | _DECLINED | _LOST
 _RECOVERIES = 2  # new sessions first, then a new start of the module
 
 
@@ -60,18 +69,29 @@ class Access:
                     return
         self.connection.log_in(pool, self.pin)
 
+    def refusal(self, pool: Pool, failure: CallFailed) -> TokenError:
+        """End a login whose PIN a signature showed to be wrong: each would cost another try."""
+        self.pin.revoke()
+        pool.refused = True
+        return self.connection.login_error(pool, self.pin, failure)
+
     def keys(self, pool: Pool, contents: Contents, uri: Uri, key: PublicKey | None) -> list[Entry]:
         def trial(stored: StoredKey, options: Sequence[PublicKey]) -> PublicKey | None:
             data = b"hsmsign looks for this key's certificate " + os.urandom(16)
             for algorithm in mechanisms.usual_algorithms(options[0]):
                 for method in mechanisms.methods(algorithm, options[0], pool.mechanisms):
-                    with suppress(PKCS11Error, ValueError):
+                    try:
                         calls.sign_init(session, method.mechanism, stored.handle)
                         signed = calls.sign(session, method.prepare(data), cryptoki.Output())
                         value = method.finish(signed)
                         return next(
                             (k for k in options if k.verifies(value, data, algorithm)), None
                         )
+                    except CallFailed as failure:
+                        if failure.value in PIN_FAILURES:
+                            raise self.refusal(pool, failure) from None
+                    except ValueError:
+                        continue
             return None
 
         calls, session = self.connection.module.calls, contents.session.handle
@@ -100,6 +120,8 @@ class Pkcs11Key(TokenKey):
         self._methods: dict[Algorithm, list[Method]] = {}
         self._proven: set[Algorithm] = set()
         self._pin_each_time = bool(entry.private.read(Attribute.ALWAYS_AUTHENTICATE))
+        self._pin_has_signed = False
+        self._refusals = Refusals()
         self._connection.in_turn |= self._pin_each_time
         self._bound: tuple[Pool, int] | None = pool, entry.private.handle
 
@@ -133,11 +155,12 @@ class Pkcs11Key(TokenKey):
         if not methods:
             raise self._unsupported(algorithm, None)
         position = recoveries = 0
+        noted = self._refusals.latest
         while True:
             method = methods[position]
             pool, handle = self._bound or self._closed()
             try:
-                signature = self._attempt(pool, handle, method, method.prepare(data))
+                signature = self._attempt(pool, handle, method, method.prepare(data), noted)
             except PKCS11Error as failure:
                 value = cryptoki.return_value(failure)
                 more = position + 1 < len(methods)
@@ -151,13 +174,11 @@ class Pkcs11Key(TokenKey):
                     position, recoveries = 0, recoveries + 1
                 continue
             except TokenError as error:
-                # A module that holds a wrong login PIN would pass it on with each signature.
-                refused = isinstance(error, PinError) and not self._pin_each_time
-                if refused or error.code == TOKEN_REMOVED:
+                if pool.refused or error.code == TOKEN_REMOVED:
                     self._connection.drop(pool)
                 raise
             if signature is None:
-                self._bind()
+                self._bind(noted)
                 continue
             if position:
                 self._methods[algorithm] = [method, *(m for m in methods if m is not method)]
@@ -170,18 +191,21 @@ class Pkcs11Key(TokenKey):
             resources = self.resources.pop_all()
         resources.close()
 
-    def _attempt(self, pool: Pool, handle: int, method: Method, data: bytes) -> bytes | None:
+    def _attempt(
+        self, pool: Pool, handle: int, method: Method, data: bytes, noted: PinError | None
+    ) -> bytes | None:
         """The token's output, or None if the pool has died since the key was found in it."""
-        if self._connection.in_turn:
-            return self._attempt_in_turn(pool, handle, method, data)
-        module = self._module
-        with module.gate:
+        connection = self._connection
+        if connection.in_turn or not pool.proven:
+            with connection.lock, self._refusals.shared(noted):
+                if connection.in_turn or not pool.proven:
+                    return self._attempt_in_turn(pool, handle, method, data)
+        with self._module.gate:
             if not pool.alive:
                 return None
             session = pool.take()
             try:
-                module.calls.sign_init(session.handle, method.mechanism, handle)
-                signature = self._signature(pool, session, data)
+                signature = self._signature(pool, session, handle, method, data, with_pin=False)
             except BaseException:
                 pool.discard(session)
                 raise
@@ -189,44 +213,77 @@ class Pkcs11Key(TokenKey):
             return signature
 
     def _attempt_in_turn(self, pool: Pool, handle: int, way: Method, data: bytes) -> bytes | None:
-        connection, calls = self._connection, self._module.calls
-        with connection.lock, self._module.gate:
+        with_pin = self._pin_each_time
+        with self._module.gate:
             if not pool.alive:
                 return None
             with pool.borrowed() as session:
-                calls.sign_init(session.handle, way.mechanism, handle)
-                if self._pin_each_time:
-                    return self._signature_with_pin(pool, session, data)
-                return self._signature(pool, session, data)
+                signature = self._signature(pool, session, handle, way, data, with_pin)
+            if signature is not None and not with_pin:
+                pool.proven = True
+            return signature
 
-    def _signature_with_pin(self, pool: Pool, session: Session, data: bytes) -> bytes:
-        guard = self.access.signature_pin
-        guessed = guard is self.access.pin and guard.holds_pin and not self._proven
+    def _signature(
+        self, pool: Pool, session: Session, handle: int, way: Method, data: bytes, with_pin: bool
+    ) -> bytes | None:
+        if pool.refused:  # while this thread waited for the gate or a session
+            return None
+        calls = self._module.calls
         try:
-            self._connection.present_pin(pool, session, guard, cryptoki.CONTEXT_SPECIFIC)
-            return self._signature(pool, session, data)
-        except PinError as error:
-            if guessed and error.code in ("pin-refused", "login-failed"):
-                message = f"{self._connection.token} took the PIN for login, but not for signing"
-                hint = (
-                    "don't repeat this, as each time costs a try: give the key's own PIN with "
-                    "--ask-signature-pin or --signature-pin-file (signature_pin=)"
-                )
-                details = {"return_value": error.return_value, "tries_left": error.tries_left}
-                raise PinError("signature-pin-needed", message, hint, **details) from None
-            raise
-
-    def _signature(self, pool: Pool, session: Session, data: bytes) -> bytes:
-        try:
-            return self._module.calls.sign(session.handle, data, session.output)
+            calls.sign_init(session.handle, way.mechanism, handle)
+            if with_pin:
+                return self._signature_with_pin(pool, session, data)
+            return calls.sign(session.handle, data, session.output)
         except CallFailed as failure:
             if failure.value in _VAGUE:
                 self._connection.may_be_leaving()
             if failure.value not in PIN_FAILURES:
                 raise
-            guard = self.access.signature_pin if self._pin_each_time else self.access.pin
+            error = self.access.refusal(pool, failure)
+            if isinstance(error, PinError):
+                self._refusals.add(error)
+            raise error from None
+
+    def _signature_with_pin(self, pool: Pool, session: Session, data: bytes) -> bytes:
+        connection, guard = self._connection, self.access.signature_pin
+        guessed = guard is self.access.pin and guard.holds_pin and not self._proven
+        self._pin_has_signed &= guard.holds_pin
+        try:
+            connection.present_pin(pool, session, guard, cryptoki.CONTEXT_SPECIFIC)
+            signature = self._module.calls.sign(session.handle, data, session.output)
+        except PinError as error:
+            raise self._explained(error, guessed) from None
+        except CallFailed as failure:
+            if failure.value in PIN_FAILURES:
+                guard.revoke()
+                refusal = connection.login_error(pool, guard, failure)
+                raise self._explained(refusal, guessed) from None
+            harmless = self._pin_has_signed or failure.value in _NOT_ABOUT_THE_PIN
+            if harmless or connection.leaves(pool):
+                raise
             guard.revoke()
-            raise self._connection.login_error(pool, guard, failure) from None
+            raise self._in_doubt(failure) from None
+        self._pin_has_signed = True
+        return signature
+
+    def _explained(self, error: TokenError, guessed: bool) -> TokenError:
+        """`guessed` says that the login PIN was tried, for want of a signature PIN."""
+        wrong = error.code in ("pin-refused", "login-failed")
+        if not (guessed and wrong and isinstance(error, PinError)):
+            return error
+        message = f"{self._connection.token} took the PIN for login, but not for signing"
+        hint = (
+            "don't repeat this, as each time costs a try: give the key's own PIN with "
+            "--ask-signature-pin or --signature-pin-file (signature_pin=)"
+        )
+        details = {"return_value": error.return_value, "tries_left": error.tries_left}
+        return PinError("signature-pin-needed", message, hint, **details)
+
+    def _in_doubt(self, failure: CallFailed) -> PinError:
+        what = f"{self._connection.token} was given the PIN for a signature, and did not sign"
+        message = cryptoki.token_error(failure, what).message
+        hint = "some tokens answer a wrong PIN in this way, so check it before you try again"
+        return PinError("login-failed", message, hint, return_value=failure.value)
 
     def _recover(self, pool: Pool, failure: PKCS11Error, recoveries: int) -> None:
         value = cryptoki.return_value(failure)
@@ -242,12 +299,12 @@ class Pkcs11Key(TokenKey):
             self._pin_each_time = self._connection.in_turn = True
         self._connection.drop(pool, restart=recoveries > 0 and value != CKR.USER_NOT_LOGGED_IN)
 
-    def _bind(self) -> None:
+    def _bind(self, noted: PinError | None) -> None:
         """Find the key again, and log in only if its token is back."""
         for last in (False, True):
             pool = None
             try:
-                with self._connection.pool() as pool:
+                with self._connection.pool() as pool, self._refusals.shared(noted):
                     if (self._bound or self._closed())[0] is not pool:
                         self._bound = pool, self._find(pool)
                 return

@@ -36,6 +36,10 @@ class Pool:
         self.epoch = module.epoch
         self.logged_in = False
         self.owns_login = False
+        self.pin_mark: bytes | None = None  # of the PIN that logged in, if the token checked it
+        # Some modules try the PIN only as they sign, so only a signature proves a login.
+        self.proven = False
+        self.refused = False
         self._module = module
         self._sessions: set[Session] = set()
         self._idle: queue.SimpleQueue[Session] = queue.SimpleQueue()

@@ -16,10 +16,12 @@ from hsmsign.errors import Error
 from hsmsign.testing import Pki
 from hsmsign.testing.piv_card import PivCard
 from hsmsign.tokens import pcsc
+from hsmsign.tokens.piv import key as piv_keys
 from hsmsign.tokens.piv import open_piv_key
 from hsmsign.tokens.piv.session import Session
 from tests.support.stacks import PIN, WRONG_PIN, holder
 from tests.support.stacks_card import lay, new_card, reader  # noqa: F401
+from tests.support.tokens import Queue, codes_in_threads
 
 pytestmark = pytest.mark.xdist_group("card")
 
@@ -365,6 +367,17 @@ def test_a_keypad_takes_the_pin_and_the_last_try_still_needs_consent(reader, key
             with fails(code):
                 signs(key)
     assert (keypad, reader.card().tries_left) == ([PIN], 1)
+
+
+@pytest.mark.parametrize(("entry", "code"), [(0x6401, "pin-cancelled"), (WRONG_PIN, "pin-refused")])
+def test_threads_that_wait_for_the_keypad_share_its_refusal(
+    reader, keypad, monkeypatch, entry, code
+):
+    keypad += [entry] * 4
+    with open_piv_key() as key:
+        card = key._card.identity
+        monkeypatch.setitem(piv_keys._locks, card, Queue(piv_keys._locks[card]))
+        assert (codes_in_threads(key), len(keypad)) == ([code] * 4, 3)
 
 
 def test_a_callback_chooses_between_the_keypad_and_a_pin_of_its_own(reader, keypad):
