@@ -37,7 +37,7 @@ def doctor(key: KeyChoice, chain: tuple[str, ...], tsa: TsaChoice, as_json: bool
         init_args=key.module_args,
         certificate=key.cert,
         chain=chain,
-        pin_file=key.pin_file,
+        pin_file=key.pin_path,
         tsa=tsa.services(),
     )
     for one in found:

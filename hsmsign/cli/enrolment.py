@@ -58,7 +58,9 @@ def generate(
         console.emit(keys.record(made))
         return
     console.say(made.uri)
-    words = ["--key", made.uri, *options.typed("--module", "--module-args")]
+    words = ["--key", made.uri, *options.typed("--module")]
+    if options.typed("--module-args"):
+        words += ["--module-args", "..."]  # they may hold a password
     console.say(f"next: hsmsign key request {shlex.join(words)} --subject CN=...", err=True)
 
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+_OF_A_KEY = ("id=", "object=", "type=", "slot=")
 _OPTIONS = {
     "key": options.text(
         "--key", metavar="URI", help="A pkcs11: or piv: URI; not needed when one key is present."
@@ -54,6 +55,10 @@ class KeyChoice:
     signature_pin_file: str | None = None
     ask_signature_pin: bool = False
     allow_last_try: bool = False
+
+    @property
+    def pin_path(self) -> str | None:
+        return self.pin_file or self._pkcs11_uri().pin_file
 
     @contextmanager
     def open(
@@ -95,7 +100,8 @@ class KeyChoice:
         with self.call(open_one) as key, self._pin_hints(own_pin=signature_pin is not None):
             if for_signing:
                 _warn_of_a_login_certificate(key)
-            yield key
+            with prompts.from_threads():
+                yield key
 
     def call(self, job: Callable[..., T]) -> T:
         """Call `job` as `open_key` is called. Where several keys or tokens fit, ask which."""
@@ -119,18 +125,15 @@ class KeyChoice:
                     raise
 
     def _pin(self) -> Pin:
-        if self.pin_file:
-            return read_pin_file(self.pin_file)
-        uri = self._pkcs11_uri()
-        if uri.pin_file:
-            return read_pin_file(uri.pin_file)
-        return uri.pin or os.environ.get("HSMSIGN_PIN") or _Prompt()
+        if path := self.pin_path:
+            return read_pin_file(path)
+        return self._pkcs11_uri().pin or os.environ.get("HSMSIGN_PIN") or _Prompt()
 
     def _signature_pin(self) -> Pin | None:
         if self.ask_signature_pin:
             return _Prompt()
         if self.signature_pin_file:
-            return read_pin_file(self.signature_pin_file)
+            return read_pin_file(self.signature_pin_file, "signature PIN")
         return os.environ.get("HSMSIGN_SIGNATURE_PIN") or None
 
     def _pkcs11_uri(self) -> uris.Uri:
@@ -143,10 +146,9 @@ class KeyChoice:
             yield
         except PinError as error:
             if error.code == "pin-refused" and not own_pin:
-                uri = self._pkcs11_uri()
-                if path := self.pin_file or uri.pin_file:
+                if path := self.pin_path:
                     error.hint = f"check the PIN in {path}"
-                elif os.environ.get("HSMSIGN_PIN") and not uri.pin:
+                elif os.environ.get("HSMSIGN_PIN") and not self._pkcs11_uri().pin:
                     error.hint = "check HSMSIGN_PIN, or unset it to be prompted"
             raise
 
@@ -188,18 +190,22 @@ def _choice(**values: Any) -> KeyChoice:
             "--key holds a pin-value, which other users can read in the process list",
             "use --pin-file, HSMSIGN_PIN or pin-source=, and clear your shell's history",
         )
+    if _is_configured("pin_file") and any(p.startswith("pin-") for p in _parts(values["key"])):
+        values["pin_file"] = None  # the URI's own PIN is surely the one for its token
     for name in ("pin_file", "signature_pin_file"):
-        if values.get(name) and _is_for_another_token(name, values):
+        if values.get(name) and _is_configured(name) and _is_for_another_token(name, values):
             option = name.replace("_", "-")
             console.warn([f"the config file's {option} is for another token, and was not used"])
             values[name] = None
     return KeyChoice(**values)
 
 
+def _is_configured(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) is ParameterSource.DEFAULT_MAP
+
+
 def _is_for_another_token(name: str, values: dict[str, Any]) -> bool:
     """A PIN file in the config file belongs to the key and module that are set along with it."""
-    if click.get_current_context().get_parameter_source(name) is not ParameterSource.DEFAULT_MAP:
-        return False
     config, option = options.config(), name.replace("_", "-")
     own = [table for table in config.profiles.values() if table.get(option) == values[name]]
     owners = [config.defaults | table for table in own]
@@ -208,20 +214,28 @@ def _is_for_another_token(name: str, values: dict[str, Any]) -> bool:
 
 
 def _same_token(settings: dict[str, Any], key: str | None, module: str | None) -> bool:
-    ours, theirs = _token_names(settings.get("key")), _token_names(key)
+    ours, theirs = _parts(settings.get("key")), _parts(key)
     if "module" in settings:
         same = os.path.realpath(settings["module"]) == os.path.realpath(module or "")
-        if not same or ("piv" in theirs) != ("piv" in ours):
+        if not same or ("piv:" in theirs) != ("piv:" in ours):
             return False
-    return "key" not in settings or ours == theirs or (len(ours) > 1 and ours < theirs)
+    if "key" not in settings:
+        return True
+    ours, theirs = ({p for p in parts if not p.startswith("pin-")} for parts in (ours, theirs))
+    place = {part for part in ours if not part.startswith(_OF_A_KEY)}
+    if any("=" in part and not part.startswith("module-") for part in place):
+        return place <= theirs
+    return ours == theirs  # no token is named, so only the key's own name leads to it
 
 
-def _token_names(uri: str | None) -> set[str]:
-    """The scheme of a URI, and those of its attributes that say which token."""
+def _parts(uri: str | None) -> set[str]:
+    """A URI's scheme with its colon, and each name=value."""
     scheme, _, rest = (uri or "pkcs11:").strip().partition(":")
-    parts = (part for part in re.split("[;?&]", rest) if "=" in part)
-    of_a_key = ("id=", "object=", "type=", "slot=", "pin-")
-    return {scheme.lower(), *(part for part in parts if not part.lower().startswith(of_a_key))}
+    parts = {f"{scheme.lower()}:"}
+    for part in filter(None, re.split("[;?&]", rest)):
+        name, value = part.split("=", 1) if "=" in part else ("slot", part)  # as in piv:9c
+        parts.add(f"{name.strip().lower()}={value}")
+    return parts
 
 
 def options_without(*names: str) -> options.Decorator:
@@ -270,6 +284,7 @@ class _Prompt:
     def __call__(self, request: PinRequest) -> str:
         left = f" ({tries_text(request.tries_left)})" if request.tries_left else ""
         if request.pin_pad:
+            prompts.check_wanted()
             console.say(f"Type the {request} on the reader's keypad{left}.", err=True)
             return ""
         if not prompts.available():

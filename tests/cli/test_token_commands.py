@@ -118,6 +118,7 @@ def test_doctor_finds_each_fault(shim, tmp_path):
     assert set(failed_checks("--key", "piv:")[1]) >= {"readers", "token"}
     assert set(failed_checks("--key", "pkcs11:object=absent")[1]) == {"key"}
     assert "s3cret" not in failed_checks("--pin-file", "s3cret")[1]["pin"]
+    assert "s3cret" not in failed_checks("--key", "pkcs11:?pin-source=s3cret")[1]["pin"]
     faults = {
         "no certificate": {"certified": False},
         "expired": {"not_before": box.pki.clock() - 2 * day, "not_after": box.pki.clock() - day},
@@ -169,3 +170,43 @@ def test_a_configured_pin_file_stays_with_its_token(shim, tmp_path):
     assert logins('module = "other.so"') == 0
     assert logins('key = "pkcs11:token=sandbox;object=other"', "--key", uri) == 1
     assert logins("", "--key", uri) == 1
+    # A URI that names no token leads to one only by its key's name.
+    own, module = "pkcs11:object=signer", f"module-path={shim.module}"
+    assert logins('key = "pkcs11:object=other"', "--key", own) == 0
+    assert logins('key = "pkcs11:id=%99"', "--key", "pkcs11:") == 0
+    assert logins(f'key = "pkcs11:object=other?{module}"', "--key", f"{uri}?{module}") == 0
+    assert logins(f'key = "{own}"') == logins(f'key = "{own}"', "--key", own) == 1
+
+
+def test_a_uris_pin_source_outranks_a_configured_pin_file_but_not_a_typed_one(box, tmp_path):
+    (tmp_path / "pin").write_text(box.pin)
+    (tmp_path / "other").write_text("wrong")
+    uri, settings = f"{box.uri}?pin-source=pin", {"HSMSIGN_CONFIG": str(tmp_path / "config.toml")}
+    (tmp_path / "config.toml").write_text(f'pin-file = "other"\n[profiles.p]\nkey = "{uri}"')
+    for options, status in [
+        (["--key", uri], 0),
+        (["--profile", "p"], 0),
+        (["--key", uri, "--pin-file", "other"], 5),
+    ]:
+        assert hsmsign("sign", "a.txt", "--force", *options, env=settings).status == status
+
+
+@pytest.mark.parametrize(
+    ("option", "value", "words"),
+    [
+        ("--pin-file", "s3cret", "the PIN file: No such file"),
+        ("--pin-file", "box/s3cret", "the PIN file in box: No such file"),
+        ("--signature-pin-file", "s3cret", "the signature PIN file"),
+        ("--key", "pkcs11:?pin-source=s3cret", "the PIN file"),
+    ],
+)
+def test_a_pin_that_is_given_as_its_files_name_is_not_repeated(box, option, value, words):
+    ran = hsmsign("sign", "a.txt", option, value)
+    assert (ran.status, words in ran.err, "s3cret" in ran.out + ran.err) == (4, True, False)
+
+
+def test_module_arguments_are_not_repeated(shim):
+    module = ("--module", shim.module, "--module-args", "password=s3cret")
+    new = ("key", "generate", "--label", "new", "--type", "p256")
+    ran = hsmsign(*new, *module, env={"HSMSIGN_PIN": shim.sandbox.pin})
+    assert (ran.status, "--module-args ..." in ran.err, "s3cret" in ran.err) == (0, True, False)
