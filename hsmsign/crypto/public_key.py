@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa, utils
 from hsmsign.asn1 import der, tlv
 from hsmsign.crypto import algorithms
 from hsmsign.crypto.algorithms import Algorithm
+from hsmsign.crypto.degenerate import is_degenerate
 from hsmsign.crypto.digests import SHA1, Digest, Unsupported
 from hsmsign.limits import KEY_BITS, SIGNATURE_CHECKS
 
@@ -149,6 +150,8 @@ class PublicKey:
     def _key(self) -> Any:
         KEY_BITS.check(self.bits)
         try:
+            if is_degenerate(self.kind, self.parameters, self.value):
+                raise ValueError
             if self.kind == "rsa":
                 modulus, exponent = self._rsa_numbers
                 return rsa.RSAPublicNumbers(exponent, modulus).public_key()
