@@ -27,7 +27,7 @@ T = TypeVar("T")
 # Nothing here can backtrack, so that a file of dashes takes no longer than any other.
 # DER says where it ends, so a block that has lost only its END line is whole.
 _BLOCK = re.compile(rb"- ?BEGIN ([^-\n]{0,80}+)-++([^-]*+)", re.IGNORECASE)
-_COMMENT = re.compile(rb"(?<![^\r\n])(?:\xef\xbb\xbf)?[ \t]*+(?:[#;]|//)[^\r\n]*+\Z")
+_COMMENT = re.compile(rb"(?:\xef\xbb\xbf)?[ \t]*+(?:[#;]|//)")
 _LONG_DASHES = ("\u2013".encode(), "\u2014".encode())
 _NOT_BASE64 = re.sub(rb"[A-Za-z0-9+/]", b"", bytes(range(256)))
 _SIGNED_DATA = "1.2.840.113549.1.7.2"
@@ -73,17 +73,17 @@ def load(sources: Any, parse: Callable[[bytes], T], what: str, limit: Limit) -> 
 def parse_all(data: bytes, parse: Callable[[bytes], T], what: str | None = None) -> list[T]:
     """What `parse` accepts in DER, PEM, bare base64 or a PKCS#7 bundle.
 
-    Raises ValueError, with the line, if a PEM block says that it holds a `what`, and does not.
+    With `what`, a part that should be one and is damaged raises ValueError, naming its place.
     """
     if found := _accepted(_elements(data), parse):
+        if what and (cut := _cut_at(data)):
+            raise ValueError(f"byte {cut}: the {what} there is cut short")
         return found
     data = _plain(data)
     if not _BLOCK.search(data):
         return _accepted(_elements(_from_base64(data)), parse)
-    for count, block in enumerate(_BLOCK.finditer(data), 1):
-        ELEMENTS.check(count + len(found))
-        if _COMMENT.search(data, max(block.start() - 200, 0), block.start()):
-            continue
+    for block in _blocks(data):
+        ELEMENTS.check(len(found))
         label = block[1].upper().split()
         # OpenSSL's own trust settings follow a TRUSTED CERTIFICATE.
         most = 1 if b"TRUSTED" in label else None
@@ -94,6 +94,28 @@ def parse_all(data: bytes, parse: Callable[[bytes], T], what: str | None = None)
             raise ValueError(f"line {line}: the {what} there is damaged")
         found += inside
     return found
+
+
+def _blocks(data: bytes) -> Iterator[re.Match[bytes]]:
+    """The PEM blocks that are not commented out."""
+    commented, previous = _COMMENT.match(data), 0
+    for count, block in enumerate(_BLOCK.finditer(data), 1):
+        ELEMENTS.check(count)
+        if line := max(data.rfind(end, previous, block.start()) for end in (b"\n", b"\r")) + 1:
+            commented = _COMMENT.match(data, line)
+        previous = block.start()
+        if not commented:
+            yield block
+
+
+def _cut_at(data: bytes) -> int | None:
+    position = 0
+    try:
+        while data[position : position + 1] == b"\x30":
+            position = tlv.read(data, position).end
+    except ValueError:
+        return position
+    return None
 
 
 def _accepted(encodings: Iterable[bytes], parse: Callable[[bytes], T]) -> list[T]:
@@ -142,8 +164,8 @@ def _whole(data: bytes, parse: Callable[[bytes], T], what: str, origin: object) 
     try:
         return parse_all(data, parse, what)
     except ValueError as cause:
-        hint = "get a new copy, or remove that block"
-        raise FileError("damaged-pem", f"{origin}, {cause}", hint) from None
+        hint = "get a new copy, or remove that part"
+        raise FileError("malformed", f"{origin}, {cause}", hint) from None
 
 
 def _from_path(path: Path, parse: Callable[[bytes], T], what: str, limit: Limit) -> list[T]:

@@ -29,8 +29,12 @@ def check_key_usage(facts: Facts, certificate: Cert, outcome: Outcome) -> None:
 
 
 def _issues(certificate: Cert) -> bool:
-    signs_crls = Usage.CRL_SIGN in (certificate.key_usage or ())
-    return certificate.is_ca or signs_crls or x509.OCSP_SIGNING in certificate.purposes
+    return (
+        certificate.is_ca
+        or certificate.subject == certificate.issuer
+        or Usage.CRL_SIGN in (certificate.key_usage or ())
+        or x509.OCSP_SIGNING in certificate.purposes
+    )
 
 
 def _may_be_issued(content: Content | None) -> bool:

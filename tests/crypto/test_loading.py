@@ -52,7 +52,7 @@ def test_other_containers(key, chain):
 
 
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("mark", ["#", "# ", "  ; ", "//", "// "])
+@pytest.mark.parametrize("mark", ["#", "# ", "  ; ", "//", "// ", "# retired " * 30])
 def test_a_certificate_that_is_commented_out_is_not_loaded(chain, mark, line_end):
     retired = "".join(mark + line for line in pem(chain[0]).decode().splitlines(keepends=True))
     bundle = ("\ufeff" + retired + pem(chain[1]).decode()).replace("\n", line_end)
@@ -74,6 +74,12 @@ def test_a_damaged_block_in_a_bundle_is_named(chain, way):
     line = first.count(b"\n") + 2
     with pytest.raises(FileError, match=f"line {line}: the certificate there is damaged"):
         loaded(first + b"# the next one\n" + DAMAGED[way](second) + first)
+
+
+def test_a_row_of_der_that_is_cut_short_is_named(chain):
+    with pytest.raises(FileError, match=f"byte {len(chain[0])}: the certificate there is cut"):
+        loaded(chain[0] + chain[1][:-1])
+    assert loaded(chain[0] + b"\r\n") == chain[:1]
 
 
 def test_a_bundle_may_hold_blocks_of_other_kinds(chain):

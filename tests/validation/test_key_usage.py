@@ -3,12 +3,15 @@
 import hashlib
 
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
 
 from hsmsign.asn1 import der
 from hsmsign.crypto.digests import SHA256
 from hsmsign.crypto.x509 import Signed
 from hsmsign.pki.crl import Crl
 from hsmsign.pki.ocsp import OcspAnswer
+from hsmsign.testing import SoftKey
 from tests.support import forge
 from tests.support.forge import DOCUMENT, codes, verdict
 
@@ -51,6 +54,14 @@ def test_a_certificate_is_no_signature_of_its_ca(pki, from_digest):
     signed = dressed_up(issued, issuer.signer, detached=from_digest)
     digests = {"sha256": hashlib.sha256(issued.body.raw).digest()} if from_digest else None
     assert refused_for_its_key(forge.validator(pki).verify(signed, digests=digests).signatures[0])
+
+
+def test_a_self_signed_certificate_is_no_signature_of_its_holder(pki):
+    private, name, now = pki.key().private_key, pki.key().certificate.subject, pki.clock()
+    builder = x509.CertificateBuilder(name, name, private.public_key(), 1, now, now + forge.YEAR)
+    key = SoftKey(private, builder.sign(private, hashes.SHA256()))
+    signed = dressed_up(Signed(key.certificate_der), key)
+    assert refused_for_its_key(verdict(pki, signed, trust=[key.certificate]))
 
 
 def test_a_crl_is_no_signature_of_its_issuer(pki):
