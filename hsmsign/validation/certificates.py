@@ -1,7 +1,8 @@
 """X.509 validation at a proven time (EN 319 102-1, 5.2.6 and 5.6.2.1)."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
 
@@ -42,6 +43,8 @@ class Chain:
     """When the end entity was revoked, before or after the time in question."""
     until: datetime | None = None
     """When the first certificate below the anchor expires or is revoked."""
+    algorithm_ends: Sequence[Deadline] = ()
+    """Those of the signatures on its certificates."""
 
     @property
     def expiry(self) -> Deadline:
@@ -96,6 +99,36 @@ def validate(
     return best or _unanchored(run, search, purpose, [])
 
 
+def with_issuers_at(run: Run, chain: Chain, moment: datetime) -> Chain | None:
+    """The chain, resting also on its CAs as of a later moment. None if they had ended."""
+    assert chain.anchor is not None
+    (leaf, *issuers), later = chain.path, Outcome()
+    if issuers:
+        run.judge_signed(later, leaf, leaf, usable_key(issuers[0], run.pool), moment)
+    if issuers[1:]:
+        above = validate(run, issuers[0], Purpose.SIGNING, moment, root=issuers[-1])
+        later.problems += above.outcome.problems
+        later.deadlines += (above.expiry, *above.algorithm_ends)
+        later.rely_on(above.outcome)
+    if later.problems or not chain.anchor.trusted_at(moment):
+        return None
+    later.include(chain.outcome)
+    return replace(chain, outcome=later)
+
+
+def issuer_of(run: Run, certificate: Cert) -> Cert | None:
+    """The CA that signed it, trusted or not, if that is at hand or can be fetched."""
+
+    def candidates() -> Iterator[Cert]:
+        yield from run.pool.named(certificate.issuer)
+        yield from (a.certificate for a in run.policy.anchors(certificate.issuer, Purpose.SIGNING))
+        for url in certificate.issuer_urls:
+            with suppress(ServiceError):
+                yield from run.fetcher(url, trusted=False).issuers(url, run.since())
+
+    return next((each for each in candidates() if each.issued(certificate)), None)
+
+
 def _only(root: Cert, subject: Name) -> Sequence[Anchor]:
     return [Anchor(root)] if subject == root.subject else []
 
@@ -136,10 +169,12 @@ def _judged(
     _check_dates(run, certificates, moment, outcome)
     if not outcome.problems:
         _check_revocation(run, chain, moment, stamped_at, signer)
+    earlier = len(outcome.deadlines)
     for certificate, issuer in _downward(certificates):
         _check_inherited_parameters(run, certificate, issuer, outcome)
         key = usable_key(issuer, run.pool)
         run.judge_signed(outcome, f"the certificate {certificate}", certificate, key, moment)
+    chain.algorithm_ends = outcome.deadlines[earlier:]
     return chain
 
 

@@ -143,7 +143,7 @@ class _Walk:
             judge = self._time_stamps if envelope.is_time_stamp else self._signers
             reports += judge(envelope, layer, holders)
             holders += (content_key(layer),)
-        if self.records or len(self._envelopes) > 1:
+        if self.records or self._run.proofs.archives:
             from hsmsign.validation.durability import settle
 
             settled = settle(self._run, self.records, self.signers)

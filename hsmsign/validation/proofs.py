@@ -30,6 +30,11 @@ class Proofs:
                 earliest = min(earliest, self._earliest.get(holder, earliest))
         return earliest
 
+    @property
+    def archives(self) -> bool:
+        """Whether anything is under an archive stamp or an evidence record."""
+        return bool(self._archived)
+
     def archived_until(self, holders: Iterable[bytes]) -> Deadline | None:
         if not self._archived:
             return None

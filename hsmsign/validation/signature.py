@@ -75,6 +75,9 @@ def judge(
     chain = None
     if certificate:
         chain = _judge_path(run, certificate, best_time, stamped=proven_time is not None)
+        if chain.anchor and not checked.bound and best_time < run.at:
+            chain, best_time = _judge_unnamed(run, facts, chain, best_time, outcome)
+            proven_time = best_time if best_time < run.at else None
         outcome.include(chain.outcome)
         if proven_time is None and run.policy.grace is not None:
             message = "no trusted time-stamp proves a time from which the grace period could count"
@@ -173,6 +176,25 @@ def _judge_path(run: Run, certificate: Cert, time: datetime, stamped: bool) -> C
     return recall(run, (certificate, time, stamped), validate)
 
 
+def _judge_unnamed(
+    run: Run, facts: Facts, chain: Chain, stamped: datetime, outcome: Outcome
+) -> tuple[Chain, datetime]:
+    """The path and the proven time, where no signed attribute names the certificate.
+
+    An old value fits some new key, which a CA that has ended since could still certify.
+    """
+    certificate = chain.path[0]
+    holders = facts.holders if certificate in facts.signed.certificates else ()
+    existed = max(run.proofs.time((certificate.der, *holders)), stamped)
+    if existed == stamped:
+        return chain, stamped
+    if held := certificates.with_issuers_at(run, chain, existed):
+        return held, stamped
+    message = f"the time-stamp does not cover {certificate}, whose CA can't be confirmed any more"
+    outcome.warn("certificate-unproven", message, "ask for an archived copy")
+    return _judge_path(run, certificate, existed, stamped=existed < run.at), existed
+
+
 def _value_binds(facts: Facts, chain: Chain | None) -> bool:
     """A time-stamp covers the signature value alone, which anyone can borrow for a new key."""
     checked = facts.checked
@@ -267,7 +289,8 @@ def _renew_by(
     if archived := run.proofs.archived_until((facts.key, *facts.holders)):
         return archived
     deadlines = list(outcome.deadlines)
-    lasting = [s.lasts for s in stamps.values() if s.lasts and s.report.kind == "signature"]
+    in_time = (s for s in stamps.values() if s.report.time <= (chain.until or chain.expiry.time))
+    lasting = [s.lasts for s in in_time if s.lasts and s.report.kind == "signature"]
     if lasting:
         deadlines.append(max(lasting))
     # A CA forgets a certificate once it has expired, so its status must be in the file by then.

@@ -110,26 +110,34 @@ class Testimony:
         """RFC 6960, 4.2.2.2. None when the responder has no right to answer."""
         run, issuer, support = self._run, self._issuer, Outcome()
         anchors = run.policy.anchors(responder.subject, Purpose.REVOCATION)
-        trusted = any(
-            a.certificate == responder and a.trusted_at(answer.produced_at) for a in anchors
-        )
-        if trusted and run.policy.lists and responder not in run.policy.known:
-            # A trusted list vouches for a responder only as to its own provider's CAs.
-            trusted = run.policy.lists.same_provider(responder, issuer.root)
+        own = [
+            a for a in anchors if a.certificate == responder and a.trusted_at(answer.produced_at)
+        ]
+        lists = run.policy.lists if own and responder not in run.policy.known else None
+        if lists and not lists.same_provider(responder, issuer.root):
+            own = []  # a trusted list vouches for a responder only as to its own provider's CAs
         authorised = x509.OCSP_SIGNING in responder.purposes and responder.may_sign
-        if not authorised or not (trusted or issuer.certificate.issued(responder)):
+        if not authorised or not (own or issuer.certificate.issued(responder)):
             return None
         support.certificates.append(responder)
         run.judge_signed(support, "the OCSP answer", answer, responder.key, existed)
-        if trusted:
+        self._judge_until(support, answer, responder, responder.not_after)
+        if not responder.not_before - SKEW <= answer.produced_at <= responder.not_after:
+            _void(support, f"the responder {responder} was not valid when it answered")
+        # Whoever holds the key chooses producedAt, so it must be trusted at the proven time too.
+        if any(anchor.trusted_at(existed) for anchor in own):
+            return support
+        if not issuer.certificate.issued(responder):
+            message = (
+                f"the responder {responder} is no longer listed, "
+                "and no archive time-stamp proves its answer older"
+            )
+            support.doubt(OUT_OF_BOUNDS, "revocation-unproven", message, "")
             return support
         run.judge_signed(
             support, f"the responder {responder}", responder, issuer.certificate.key, existed
         )
         self._judge_until(support, answer, issuer.certificate, issuer.until)
-        self._judge_until(support, answer, responder, responder.not_after)
-        if not responder.not_before - SKEW <= answer.produced_at <= responder.not_after:
-            _void(support, f"the responder {responder} was not valid when it answered")
         if x509.OCSP_NO_CHECK not in responder.extensions and not support.problems:
             with self._vouching(responder, support) as free:
                 if free:

@@ -20,7 +20,10 @@ from hsmsign.validation.report import Deadline, TimeStampReport
 from hsmsign.validation.run import Run
 
 _ASK_AGAIN = "ask the sender for the file again, or for a new time-stamp"
-_WORTH_TELLING = ("revocation-unknown", "revocation-not-refreshed", "timestamp-key-usage")
+_WORTH_TELLING = (
+    *("revocation-unknown", "revocation-not-refreshed"),
+    *("timestamp-key-usage", "service-withdrawn"),
+)
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,10 @@ def judge(
             names = {token.signer.algorithm.digest, *(d.name for d in digests if d)}
             run.judge_algorithms(own, "it", existed, sorted(filter(None, names)), service.key)
             outcome.include(own)
-            lasts = _latest(min([chain.expiry, *own.deadlines]), run.proofs.archived_until(holders))
+            end = min([chain.expiry, *chain.algorithm_ends, *own.deadlines])
+            lasts = _latest(end, run.proofs.archived_until(holders))
+            if not outcome.problems and chain.anchor and not chain.anchor.trusted_at(existed):
+                _check_withdrawn(run, outcome, service, existed, token.time)
     if run.policy.lists and intact:
         from hsmsign.validation.qualification import qualify_timestamp
 
@@ -99,6 +105,18 @@ def _judge_path(run: Run, service: Cert, existed: datetime, used_at: datetime) -
     purpose = Purpose.TIME_STAMPING
     validate = partial(certificates.validate, run, service, purpose, existed, used_at=used_at)
     return recall(run, (purpose, service, existed, used_at), validate)
+
+
+def _check_withdrawn(
+    run: Run, outcome: Outcome, service: Cert, existed: datetime, used_at: datetime
+) -> None:
+    """A list does not say why it withdrew a service, but the service's own CA may."""
+    if issuer := certificates.issuer_of(run, service):
+        purpose = Purpose.TIME_STAMPING
+        below = certificates.validate(run, service, purpose, existed, used_at=used_at, root=issuer)
+        outcome.problems += (p for p in below.outcome.problems if p.finding.code == "revoked")
+    message = f"{service} has since been withdrawn, and only its own word dates its time-stamp"
+    outcome.warn("service-withdrawn", message, "find out why it was withdrawn")
 
 
 def _latest(own: Deadline, archived: Deadline | None) -> Deadline:

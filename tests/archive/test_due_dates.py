@@ -1,0 +1,62 @@
+"""A file is due before it stops validating: none goes from "ok" straight to "invalid"."""
+
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+import hsmsign
+from hsmsign.asn1 import oids
+from hsmsign.cades import imprints
+from hsmsign.cades.hash_index import Indexer
+from hsmsign.cms.signed_data import SignedData
+from hsmsign.crypto.digests import SHA256
+from tests.support import forge
+from tests.support.forge import DOCUMENT, YEAR
+
+DAY = timedelta(days=1)
+
+
+def states_around(end, pki, tmp_path, signed, *, sealed=False):
+    def archive():
+        return hsmsign.Archive(folder, validator=forge.validator(pki), tsa=pki.tsa_url)
+
+    (folder := tmp_path / "shelf").mkdir()
+    (folder / "file.p7m").write_bytes(signed)
+    if sealed:
+        archive().seal()
+    states = []
+    for moment in (end - DAY, end + 8 * DAY):
+        pki.clock.set(moment)
+        states += (entry.state for entry in archive().status())
+    return states
+
+
+@pytest.mark.parametrize("sealed", [False, True])
+def test_the_algorithms_above_a_service_count(pki, tmp_path, sealed):
+    pki.clock.set("2029-01-01")
+    pki.new_generation()
+    pki.tsa = pki.new_tsa(issuer=pki.root.sub_ca("Test RSA CA", "rsa2048"))
+    signed = forge.signer(pki, "B-B" if sealed else "B-LTA").sign(DOCUMENT)
+    end = datetime(2031, 1, 1, tzinfo=UTC)
+    assert states_around(end, pki, tmp_path, signed, sealed=sealed) == ["due", "invalid"]
+
+
+def test_an_archive_time_stamp_over_no_revocation_data_ends_with_the_signer(pki, tmp_path):
+    key = pki.key()
+    signed = forge.stamped(forge.signature(key), pki.tsa)
+    parsed = SignedData.parse(signed)
+    index = Indexer(parsed, parsed.signers[0]).make(SHA256)
+    covered = imprints.archive_input(parsed, parsed.signers[0], SHA256.of(DOCUMENT), index)
+    token = forge.with_unsigned(pki.tsa.stamp(covered), oids.HASH_INDEX_V3, index)
+    signed = forge.with_unsigned(signed, oids.ARCHIVE_TIME_STAMP_V3, token)
+    end = key.certificate.not_valid_after_utc
+    assert states_around(end, pki, tmp_path, signed) == ["due", "invalid"]
+
+
+def test_a_time_stamp_from_after_the_signers_expiry_adds_no_time(pki, tmp_path):
+    lasting, end = pki.tsa, pki.clock() + 3 * YEAR
+    pki.tsa = pki.new_tsa("Test Brief TSA", not_after=end)
+    signed = forge.signer(pki, "B-LT").sign(DOCUMENT)
+    pki.clock.advance(2.5 * YEAR)
+    late = forge.stamped(signed, lasting)
+    assert states_around(end, pki, tmp_path, late) == ["due", "invalid"]

@@ -1,0 +1,110 @@
+"""A CA, responder or service that has ended may be in anyone's hands, and can write any date."""
+
+from datetime import timedelta
+
+import pytest
+
+from hsmsign.asn1 import oids
+from hsmsign.crypto.algorithms import Algorithm
+from tests.support import forge
+from tests.support.forge import YEAR, codes, verdict
+from tests.support.trusted_lists import LONG_AGO, service
+from tests.support.trusted_lists import europe as europe
+
+DAY = timedelta(days=1)
+
+
+def withdrawn(since):
+    return ("withdrawn", since), ("granted", LONG_AGO)
+
+
+def by_the_lists(pki, signed, **options):
+    return verdict(pki, signed, trust=(), eu=True, **options)
+
+
+def stamped_now(pki, key, *, names_certificate):
+    attributes = forge.usual_attributes(key, at=pki.clock())
+    if not names_certificate:
+        del attributes[oids.SIGNING_CERTIFICATE_V2]
+    return forge.stamped(forge.signature(key, attributes=sorted(attributes.values())), pki.tsa)
+
+
+@pytest.mark.parametrize("names_certificate", [True, False])
+@pytest.mark.parametrize("end", ["revoked", "withdrawn"])
+def test_a_time_stamp_does_not_date_a_certificate_that_nothing_names(
+    pki, europe, end, names_certificate
+):
+    """A key can be fitted to an old signature value, and certified today."""
+    issuer = pki.root.sub_ca("Test Ended CA")
+    key = issuer.key()
+    signed = stamped_now(pki, key, names_certificate=names_certificate)
+    signed = forge.with_data(signed, crls=[issuer.crl()])
+    stamps = service(pki.tsa.certificate, "TSA/QTST", uses="")
+    ended = pki.clock.advance(DAY)
+    if end == "revoked":
+        europe.listing(service(pki.root.certificate), stamps)
+        pki.revoke(issuer.certificate, at=ended)
+        signed = forge.with_data(signed, crls=[pki.root.crl()])
+    else:
+        europe.listing(service(issuer.certificate, history=withdrawn(ended)), stamps)
+    pki.clock.advance(DAY)
+    report = by_the_lists(pki, signed)
+    assert (report.proven_time is not None) == names_certificate
+    assert ("certificate-unproven" in codes(report)) != names_certificate
+    # With a revoked CA, its own revocation data needs an archive time-stamp in either case.
+    expected = {
+        "revoked": ("REVOKED_CA_NO_POE", "REVOCATION_OUT_OF_BOUNDS_NO_POE"),
+        "withdrawn": ("NO_CERTIFICATE_CHAIN_FOUND", None),
+    }
+    assert report.sub_indication == expected[end][names_certificate]
+
+
+@pytest.mark.parametrize("names_certificate", [True, False])
+def test_nor_does_it_date_the_algorithm_that_certified_it(pki, names_certificate):
+    key = pki.key(algorithm=Algorithm("ecdsa", "sha384"))
+    signed = stamped_now(pki, key, names_certificate=names_certificate)
+    ends = {"sha384": pki.clock.advance(DAY)}
+    pki.clock.advance(DAY)
+    assert bool(verdict(pki, signed, algorithm_ends=ends)) == names_certificate
+
+
+def test_a_time_stamp_still_saves_such_a_certificate_while_its_ca_holds(pki):
+    key = pki.key()
+    signed = stamped_now(pki, key, names_certificate=False)
+    pki.clock.advance(DAY)
+    pki.revoke(key.certificate)
+    pki.clock.advance(DAY)
+    assert verdict(pki, signed)
+
+
+@pytest.mark.parametrize("issued_by_the_ca", [True, False])
+@pytest.mark.parametrize("end", [None, "withdrawn", "expired"])
+def test_a_listed_responder_that_has_ended_can_not_say_good(pki, europe, end, issued_by_the_ca):
+    now = pki.clock()
+    life = {"not_before": now - 4 * YEAR, "not_after": now + (-YEAR if end == "expired" else YEAR)}
+    issuer = pki.ca if issued_by_the_ca else pki.root
+    responder = issuer.key("Test Listed Responder", purposes=["ocsp_signing"], **life)
+    history = withdrawn(now - YEAR) if end == "withdrawn" else (("granted", LONG_AGO),)
+    listed = service(responder.certificate, "Certstatus/OCSP/QC", history, uses="")
+    europe.listing(service(pki.ca.certificate), listed)
+    key = pki.key()
+    answer = pki.ca.ocsp_answer(key.certificate, signer=responder, produced_at=now - 3 * YEAR)
+    signed = forge.with_data(forge.signature(key), answers=[answer])
+    assert bool(by_the_lists(pki, signed, offline=True)) == (end is None)
+
+
+@pytest.mark.parametrize("issuer_in_token", [True, False])
+@pytest.mark.parametrize("reason", [None, "superseded", "key-compromise"])
+def test_a_withdrawn_service_is_told_and_its_ca_is_asked(pki, europe, reason, issuer_in_token):
+    now, tsa = pki.clock(), pki.new_tsa(issuer=pki.new_root("Test Stamp Root"))
+    if reason:
+        pki.revoke(tsa.certificate, at=now - DAY, reason=reason)
+    stamps = service(tsa.certificate, "TSA/QTST", withdrawn(now - DAY), uses="")
+    europe.listing(service(pki.ca.certificate), stamps)
+    carried = [tsa.certificate, *[pki._issuer_of(tsa.certificate)[0].certificate] * issuer_in_token]
+    then = now - 2 * DAY
+    signed = forge.signature(pki.key(not_before=then), at=then)
+    signed = forge.stamped(signed, tsa, at=then, certificates=carried)
+    report = by_the_lists(pki, signed, allow_hosts=[] if issuer_in_token else ["127.0.0.1"])
+    assert report.timestamps[0].trusted == (reason != "key-compromise")
+    assert "service-withdrawn" in codes(report)
