@@ -281,12 +281,15 @@ def _refuse_unless_hidden(sightings: list[Sighting], uri: Uri, cert: Cert) -> No
 
 
 def _refuse_a_stranger(sighting: Sighting, uri: Uri, cert: Cert | None) -> None:
-    """Only other keys show, and no token is named: the one that the PIN is for may be away."""
-    misfits = sighting.misfits
+    """Only other keys show, and no token is named: the one that the PIN is for may be away.
+
+    A label may show only after a login, so that is tried while it can cost just a first try.
+    """
+    misfits = sighting.misfits if sighting.token.has_lost_a_try else []
     if misfits and not uri.token and not (cert and any(e.is_for(cert.key) for e in misfits)):
         raise TokenError(
             "key-not-found",
-            f"{sighting.token} shows no key that fits {uri}, so no PIN was sent",
+            f"{sighting.token} shows no key that fits {uri} and has lost a try, so no PIN was sent",
             "plug in the token that holds it; `hsmsign tokens` lists the keys. "
             "For a key that shows only after a login, name its token too, with token=",
         )

@@ -53,6 +53,10 @@ class Token:
             return 0
         return 1 if self.flags & TokenFlag.USER_PIN_FINAL_TRY else None
 
+    @property
+    def has_lost_a_try(self) -> bool:
+        return self.tries_left is not None or bool(self.flags & TokenFlag.USER_PIN_COUNT_LOW)
+
     def among(self, tokens: "list[Token]") -> "Token | None":
         """This token in a later listing, in whatever slot it is now."""
         same = [token for token in tokens if token.identity == self.identity]

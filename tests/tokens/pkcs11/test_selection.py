@@ -76,13 +76,17 @@ def test_a_name_that_fits_nothing_is_reported(box):
     assert failure(open_key, f"{box.token_uri};object=absent", pin=box.pin).code == "key-not-found"
 
 
-def test_a_token_that_shows_only_other_keys_gets_no_pin_unless_it_is_named(box):
+def test_an_unnamed_token_that_shows_only_other_keys_loses_one_try_at_most(box):
     with editing(box) as contents:
         contents.private_keys()[0]._native[Attribute.LABEL] = "hidden"
+    with open_key("pkcs11:object=hidden", pin=box.pin) as key:
+        assert signs(key)
+    assert failure(open_key, "pkcs11:object=hidden", pin="another card's").code == "pin-refused"
     for job in (open_key, list_keys):
         assert failure(job, "pkcs11:object=hidden", pin=never).code == "key-not-found"
     with open_key(f"{box.token_uri};object=hidden", pin=box.pin) as key:
         assert signs(key)
+    assert failure(open_key, "pkcs11:object=hidden", pin="a third card's").code == "pin-refused"
     with open_key("pkcs11:object=hidden", pin=box.pin, certificate=key.certificate) as key:
         assert signs(key)
 
