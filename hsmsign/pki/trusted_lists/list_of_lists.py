@@ -106,7 +106,7 @@ class ListOfLists:
             return signers
         arrivals = list(self.source.pivots(urls))
         problems = [arrival for arrival in arrivals if isinstance(arrival, Error)]
-        position = known.scheme.edition.sequence if known else 0
+        latest = known.scheme.edition if known else None
         pivots = [arrival for arrival in arrivals if isinstance(arrival, Document)]
         for pivot in sorted(pivots, key=lambda pivot: pivot.sequence):
             try:
@@ -115,8 +115,12 @@ class ListOfLists:
                 if error.code != UNTRUSTED:  # one from before the first trust is no fault
                     problems.append(error)
                 continue
-            if position < verified.scheme.edition.sequence < copy.claims.edition.sequence:
-                position, signers = verified.scheme.edition.sequence, _after(verified, signers)
+            edition = verified.scheme.edition
+            follows = not latest or (
+                edition.sequence > latest.sequence and edition.issued >= latest.issued
+            )
+            if follows and edition.sequence < copy.claims.edition.sequence:
+                latest, signers = edition, _after(verified, signers)
         if problems and not copy.signers_among(signers):
             raise problems[0]
         self.errors += problems

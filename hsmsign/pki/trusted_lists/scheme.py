@@ -21,7 +21,8 @@ class Edition:
         return self.next_update is not None and self.next_update < at
 
     def older_than(self, other: "Edition") -> bool:
-        return (self.sequence, self.issued) < (other.sequence, other.issued)
+        """By number or by date: a key that has expired can still sign an early date."""
+        return self.sequence < other.sequence or self.issued < other.issued
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from hsmsign import files, limits
 from hsmsign.crypto.names import Name
@@ -26,6 +26,9 @@ from hsmsign.errors import FileError
 from hsmsign.pki.anchors import Anchor, Purpose
 from hsmsign.pki.trusted_lists.scheme import EU, Edition, Pointer, Scheme
 from hsmsign.pki.trusted_lists.services import Qualification, Service, Standing
+
+if TYPE_CHECKING:
+    from hsmsign.pki.trusted_lists.document import Verified
 
 _FILE_NAME = "eu-trusted-lists"
 _FORMAT = b"hsmsign trusted lists 1"
@@ -63,6 +66,7 @@ class TrustedLists:
                 for key in keys:
                     self._by_subject.setdefault(key, []).append(line)
         self.editions = {fields["country"]: _edition(fields) for fields in self._header["editions"]}
+        self._signed_by: dict[str, str] = self._header.get("signed_by", {})
         self.missing: list[str] = sorted(set(self._header["countries"]) - set(self.editions))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -136,19 +140,28 @@ class TrustedLists:
         signers = _certificates(header["signers"])
         return Root(scheme, signers, tuple(header["first_trust"]), header["digest"])
 
-    def save(self, root: Root, fresh: Mapping[Edition, Sequence[Service]]) -> "TrustedLists":
-        """Store these lists. Other countries stay, as long as the list of lists names them."""
-        editions = [root.scheme.edition]
+    def still_good(self, country: str, root: Root) -> Edition | None:
+        """The stored edition, unless this list of lists no longer names the key that signed it."""
+        pointer, key = root.scheme.pointers.get(country), self._signed_by.get(country)
+        named = pointer and (key is None or key in map(_key_of, pointer.signers))
+        return self.editions.get(country) if named else None
+
+    def save(self, root: Root, fresh: "Mapping[str, Verified]") -> "TrustedLists":
+        """Store these countries' lists. The others stay, as long as they are still good."""
+        editions, signed_by = [root.scheme.edition], {}
         lines: list[bytes] = []
-        arrived = {edition.country: edition for edition in fresh}
         for country in sorted(set(root.scheme.pointers) - {EU}):
-            if country in arrived:
-                editions.append(arrived[country])
-                lines += map(_line, fresh[arrived[country]])
-            elif country in self.editions:
-                editions.append(self.editions[country])
+            if arrived := fresh.get(country):
+                editions.append(arrived.scheme.edition)
+                lines += map(_line, arrived.services)
+                signed_by[country] = _key_of(arrived.signer)
+            elif kept := self.still_good(country, root):
+                editions.append(kept)
                 lines += self._lines_of(country)
+                if country in self._signed_by:
+                    signed_by[country] = self._signed_by[country]
         header = {
+            "signed_by": signed_by,
             "editions": editions,
             "countries": list(root.scheme.pointers),
             "pointers": root.scheme.pointers,
@@ -223,6 +236,10 @@ def _key(subject: Name) -> bytes:
     """The same for equal names. Unequal ones may share it, so what it finds is compared."""
     folded = "".join(unicodedata.normalize("NFKC", subject.short).casefold().split())
     return hashlib.sha256(folded.encode(errors="replace")).hexdigest()[:16].encode()
+
+
+def _key_of(signer: Cert) -> str:
+    return hashlib.sha256(signer.key.der).hexdigest()
 
 
 def _line(service: Service) -> bytes:

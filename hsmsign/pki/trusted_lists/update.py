@@ -72,14 +72,14 @@ def update_trusted_lists(
     fresh, errors = {}, {EU: search.errors}
     for country, arrivals in source.national(pointers):
         best, errors[country] = newest_good(
-            country, arrivals, pointers.get(country), before.editions.get(country), moment
+            country, arrivals, pointers.get(country), before.still_good(country, root), moment
         )
         if best:
-            fresh[best.scheme.edition] = best.services
+            fresh[country] = best
     after = before.save(root, fresh)
 
     outcomes = {country: "failed" if found else "absent" for country, found in errors.items()}
-    for edition in (root.scheme.edition, *fresh):
+    for edition in (root.scheme.edition, *(each.scheme.edition for each in fresh.values())):
         same = before.editions.get(edition.country) == edition
         outcomes[edition.country] = "unchanged" if same else "updated"
     return [_status(after, c, moment, outcomes[c], errors[c]) for c in _ordered(outcomes)]

@@ -7,7 +7,8 @@ from hsmsign import limits
 from hsmsign.errors import Error, FileError
 from hsmsign.pki.trusted_lists.store import TrustedLists
 from hsmsign.pki.trusted_lists.update import stored_trusted_lists
-from tests.support.trusted_lists import DAY, JOURNAL, NOW, service, signed, unsigned_list
+from tests.support.forge import YEAR
+from tests.support.trusted_lists import DAY, JOURNAL, NOW, pointer, service, signed, unsigned_list
 from tests.support.trusted_lists import europe as europe
 from tests.support.trusted_lists import pki as pki
 
@@ -327,3 +328,38 @@ def test_a_slower_update_does_not_undo_a_faster_one(europe):
     with pytest.raises(FileError, match="another update"):
         europe.update()
     assert TrustedLists.load().editions["BE"].sequence == 2
+
+
+def test_an_expired_signer_can_not_back_date_a_pivot(europe):
+    expired, thief = europe.new_key("Old EU", not_after=NOW - 2 * YEAR), europe.new_key("Thief")
+    europe.publish_list_of_lists(signers=[europe.keys["EU"], expired], sequence=5)
+    europe.update()
+    dates = {"issued": NOW - 3 * YEAR, "next_update": NOW - 2 * YEAR}
+    europe.publish_list_of_lists(signers=[thief], key=expired, sequence=6, path="/6.xml", **dates)
+    europe.publish_list_of_lists(signers=[thief], key=thief, sequence=7, pivots=["/6.xml"])
+    assert refusal(europe) == "list-signer-untrusted"
+
+
+def test_an_expired_signer_can_not_back_date_a_closed_list(europe):
+    expired = europe.new_key("Old AT", not_after=NOW - YEAR)
+    own = pointer("EU", europe.url, europe.keys["EU"])
+    both = pointer("AT", f"{europe.site.url}/AT", europe.keys["AT"], expired)
+    europe.publish_list_of_lists(pointers=[own, both])
+    europe.listing(sequence=5)
+    europe.publish("AT", key=expired, sequence=999, issued=NOW - 2 * YEAR, next_update=None)
+    status = europe.update()["AT"]
+    assert (status.sequence, codes(status)) == (5, ["list-older"])
+
+
+@pytest.mark.parametrize("signed_again", [True, False])
+def test_a_list_goes_with_the_key_that_signed_it(europe, pki, signed_again):
+    europe.listing(service(pki.ca.certificate), sequence=999)
+    europe.site.pages["/AT"] = b"down"
+    assert europe.update()["AT"].sequence == 999
+    europe.keys["AT"] = europe.new_key("New AT")
+    europe.publish_list_of_lists(sequence=2)
+    if signed_again:
+        europe.publish("AT", sequence=6)
+    status = europe.update()["AT"]
+    expected = ("current", 6) if signed_again else ("missing", None)
+    assert (status.state, status.sequence, status.services) == (*expected, 0)
