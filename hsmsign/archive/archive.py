@@ -1,7 +1,7 @@
 """A folder of signatures: its three jobs, and which process does what in them."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from datetime import timedelta
@@ -115,16 +115,20 @@ class _Pass:
         self.report = ArchiveReport()
         self._records: Spool[RecordPlan] = Spool()
         self._in_place: Spool[InPlacePlan] = Spool()
+        self._documents: Spool[None] = Spool()
         self._digests: set[Digest] = set()
 
     def survey(
         self, job: str, items: Iterable[str | tuple[str, FileError]], digest: Digest | None
     ) -> None:
         look, archive = Survey(self.examiner, job, digest), self._archive
-        for item, found in workers.spread(
+        for item, result in workers.spread(
             look, items, jobs=archive._jobs, executor=archive._executor
         ):
             archive._progress()
+            found, document = (result, None) if isinstance(result, Error) else result
+            if document:
+                self._documents.add(0, document, None)
             if isinstance(found, RecordPlan):
                 self._plan_record(found)
             elif isinstance(found, InPlacePlan):
@@ -140,7 +144,7 @@ class _Pass:
         self.report.time_stamps = min(len(self._records), 1)
         for record in self._records:
             self._tell(record.entry)
-        for signature in self._in_place:
+        for signature in self._changeable():
             self._tell(signature.entry)
             self.report.time_stamps += signature.time_stamps
 
@@ -169,8 +173,16 @@ class _Pass:
     def renew_in_place(self, renewer: Renewer) -> None:
         """Here, not in the workers: each file waits for time-stamps, whose rate is kept here."""
         examiner, jobs = self.examiner.afresh(), self._archive._jobs
-        for planned, result in in_place.renew(examiner, renewer, self._in_place, jobs):
+        for planned, result in in_place.renew(examiner, renewer, self._changeable(), jobs):
             self._conclude(planned.entry, result)
+
+    def _changeable(self) -> Iterator[InPlacePlan]:
+        """Only the whole survey shows which files are signed by another, under whatever name."""
+        for planned in self._in_place:
+            if self._documents.holds(0, planned.entry.file):
+                self._conclude(planned.entry, in_place.signed_by("another signature in the folder"))
+            else:
+                yield planned
 
     def _agree_on_digest(self, job: str) -> Digest | None:
         """One time-stamp has one digest, so records that differ all move to the strongest."""

@@ -87,8 +87,13 @@ def _check_no_ones_document(root: str, path: str) -> None:
     for suffix in (*SUFFIXES, *map(str.upper, SUFFIXES), ".tsr", ".tst"):
         other = Path(path + suffix)
         if other.is_file() and not folder.leads_outside(root, other):
-            with suppress(FileError), open_source(other) as source:
+            # One that can't be read may sign it too, so that error stands.
+            with open_source(other) as source, suppress(FileError):
                 if open_envelope(source).content is None:
-                    message = f"{other.name} signs this file as it is, so it was left alone"
-                    hint = "hsmsign archive seal protects it without changing it"
-                    raise RefusedError("signed-as-document", message, hint)
+                    raise signed_by(other.name)
+
+
+def signed_by(other: str) -> RefusedError:
+    message = f"{other} signs this file as it is, so it was left alone"
+    hint = "hsmsign archive seal protects it without changing it"
+    return RefusedError("signed-as-document", message, hint)

@@ -30,6 +30,10 @@ class Spool(Generic[Value]):
             raise FileError("unwritable", message, "set TMPDIR to a folder with room") from cause
         self._count += 1
 
+    def holds(self, rank: float, name: str) -> bool:
+        query = "SELECT 1 FROM spool WHERE rank = ? AND name = ?"
+        return any(self._store.execute(query, (rank, name.encode(errors="surrogatepass"))))
+
     def __len__(self) -> int:
         return self._count
 

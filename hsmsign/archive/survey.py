@@ -5,6 +5,7 @@ import stat
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from hsmsign import files
 from hsmsign.archive import folder, in_place, records
@@ -23,6 +24,12 @@ Found = ArchiveEntry | RecordPlan | InPlacePlan | None
 """None for a file that is no signature."""
 
 
+class Surveyed(NamedTuple):
+    found: Found
+    document: str | None = None
+    """The real path of the file beside it that it signs."""
+
+
 @dataclass(frozen=True)
 class Survey:
     """`job` is "status", "renew" or "seal". `digest` is the one that was asked for."""
@@ -31,7 +38,7 @@ class Survey:
     job: str
     digest: Digest | None
 
-    def __call__(self, item: str | tuple[str, FileError]) -> Found:
+    def __call__(self, item: str | tuple[str, FileError]) -> Surveyed:
         if not isinstance(item, str):
             raise item[1]
         try:
@@ -39,13 +46,14 @@ class Survey:
         except OSError as cause:
             raise files.unreadable(item, cause) from cause
 
-    def _file(self, path: str) -> Found:
+    def _file(self, path: str) -> Surveyed:
         status, beside = os.lstat(path), f"{path}.ers"
         if not stat.S_ISREG(status.st_mode):
             # A link within the folder names a file that is met under its own name.
             if not folder.leads_outside(self.examiner.root, path):
-                return None
-            return ArchiveEntry(path, "skipped", warnings=("the link leads out of the folder",))
+                return Surveyed(None)
+            warning = "the link leads out of the folder"
+            return Surveyed(ArchiveEntry(path, "skipped", warnings=(warning,)))
         record = beside if os.path.lexists(beside) else None
         if record and not stat.S_ISREG(os.lstat(record).st_mode):
             message = f"{record} is not a plain file"
@@ -54,12 +62,14 @@ class Survey:
         try:
             with self.examiner.opened(path) as pair:
                 if pair.envelope.signature.signers:
-                    return self._signature(pair, record, (status.st_size, status.st_mtime_ns))
+                    found = self._signature(pair, record, (status.st_size, status.st_mtime_ns))
+                    signed = pair.document if self.job == "renew" else None
+                    return Surveyed(found, os.path.realpath(signed.name) if signed else None)
         except FileError as failure:
             if failure.code != "not-a-signature":
                 raise
         _check_nothing_lost(path, record)
-        return None
+        return Surveyed(None)
 
     def _signature(self, pair: Pair, record: str | None, fingerprint: folder.Fingerprint) -> Found:
         seen = self.examiner.see(pair, record)

@@ -9,6 +9,7 @@ from hsmsign import FileError, Signer, UsageError
 from hsmsign.archive import folder, writer
 from hsmsign.archive.archive import Archive
 from hsmsign.signing.draft import Draft
+from tests.support import forge
 from tests.support.cli import hsmsign
 
 
@@ -197,3 +198,18 @@ def test_commands_raise_the_alarm_and_clear_it(shelf, due):
     (shelf.folder / "cut.p7m").write_bytes(due["plain.p7m"][:99])
     ran = hsmsign("archive", "status", *shelf.options, "--json")
     assert (ran.status, ran.records[0]["error"]["code"]) == (4, "truncated")
+
+
+@pytest.mark.parametrize("name", ["a.p7m.sgn", "a.p7m.P7s", "a.p7m.p7s", "link.p7m.p7s"])
+def test_a_file_that_another_signs_is_never_rewritten(shelf, name):
+    shelf.short_lived_service()
+    path = shelf.sign("a.p7m", level="B-LTA")
+    shelf.lasting_service()
+    (shelf.folder / "link.p7m").symlink_to("a.p7m")
+    signer = forge.signer(shelf.pki, "B-LTA", detached=name != "a.p7m.p7s")
+    (shelf.folder / name).write_bytes(signer.sign(path.read_bytes()))
+    before = shelf.contents()
+    for dry_run in (True, False):
+        states = shelf.states(shelf.archive().renew(dry_run=dry_run))
+        assert states == {"a.p7m": "signed-as-document", name: "ok"}
+    assert not shelf.changed_since(before)
