@@ -61,8 +61,8 @@ class Seen:
         stamps = [stamp for evidence in self.examined.records for stamp in evidence.stamps]
         for judged in (member for each in self.examined.signers for member in each.family()):
             stamps += judged.stamps.values()
-            chains = [judged.chain.outcome] if judged.chain else []
-            for outcome in chains + judged.attribute_certificates:
+            chains = (judged.chain.outcome, judged.chain.later) if judged.chain else ()
+            for outcome in (*filter(None, chains), *judged.attribute_certificates):
                 needed.rely_on(outcome)
         for stamp in stamps:
             needed.rely_on(stamp.outcome)

@@ -26,6 +26,8 @@ class Material:
         self.certificates: dict[Cert, None] = {}
         self.revocation: dict[RevocationData, list[bytes]] = {}
         """Each CRL and answer, with the holders of all its copies."""
+        self.in_records: dict[Cert, list[bytes]] = {}
+        """The holders of the certificates that an evidence record's time-stamps carry."""
         self.unreadable = 0
 
     def add_signed_data(self, signed: SignedData, holders: Holders) -> None:

@@ -1,8 +1,7 @@
 """X.509 validation at a proven time (EN 319 102-1, 5.2.6 and 5.6.2.1)."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 
@@ -45,6 +44,8 @@ class Chain:
     """When the first certificate below the anchor expires or is revoked."""
     algorithm_ends: Sequence[Deadline] = ()
     """Those of the signatures on its certificates."""
+    later: Outcome | None = None
+    """From `issuers_at`, where the end entity's certificate may be younger than its signature."""
 
     @property
     def expiry(self) -> Deadline:
@@ -99,8 +100,8 @@ def validate(
     return best or _unanchored(run, search, purpose, [])
 
 
-def with_issuers_at(run: Run, chain: Chain, moment: datetime) -> Chain | None:
-    """The chain, resting also on its CAs as of a later moment. None if they had ended."""
+def issuers_at(run: Run, chain: Chain, moment: datetime) -> Outcome | None:
+    """What the chain's CAs rest on as of a later moment. None if one of them had ended."""
     assert chain.anchor is not None
     (leaf, *issuers), later = chain.path, Outcome()
     if issuers:
@@ -110,23 +111,20 @@ def with_issuers_at(run: Run, chain: Chain, moment: datetime) -> Chain | None:
         later.problems += above.outcome.problems
         later.deadlines += (above.expiry, *above.algorithm_ends)
         later.rely_on(above.outcome)
-    if later.problems or not chain.anchor.trusted_at(moment):
-        return None
-    later.include(chain.outcome)
-    return replace(chain, outcome=later)
+    return later if chain.anchor.trusted_at(moment) and not later.problems else None
 
 
-def issuer_of(run: Run, certificate: Cert) -> Cert | None:
-    """The CA that signed it, trusted or not, if that is at hand or can be fetched."""
-
-    def candidates() -> Iterator[Cert]:
-        yield from run.pool.named(certificate.issuer)
-        yield from (a.certificate for a in run.policy.anchors(certificate.issuer, Purpose.SIGNING))
-        for url in certificate.issuer_urls:
-            with suppress(ServiceError):
-                yield from run.fetcher(url, trusted=False).issuers(url, run.since())
-
-    return next((each for each in candidates() if each.issued(certificate)), None)
+def possible_issuers(run: Run, anchor: Cert, outcome: Outcome) -> list[Cert]:
+    """Whatever fits as the CA above an anchor. Anyone can make such a certificate."""
+    found = [each.certificate for each in run.policy.anchors(anchor.issuer, Purpose.SIGNING)]
+    for url in anchor.issuer_urls:
+        try:
+            found += run.fetcher(url).issuers(url, run.since())
+        except ServiceError as failure:
+            if failure.code == "limit-exceeded":
+                outcome.doubt("TRY_LATER", failure.code, failure.message, failure.hint)
+    found += run.pool.named(anchor.issuer)
+    return [each for each in dict.fromkeys(found) if each != anchor and each.issued(anchor)]
 
 
 def _only(root: Cert, subject: Name) -> Sequence[Anchor]:

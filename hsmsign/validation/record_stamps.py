@@ -47,6 +47,8 @@ class Stored:
         for number, stamp in enumerate(self.record.stamps):
             carried, holders = _carried(stamp.token.der), self.holders(number)
             own.add_certificates(carried.certificates)
+            for certificate in carried.certificates:
+                run.material.in_records.setdefault(certificate, []).extend(holders)
             for data, copies in carried.revocation.items():
                 own.revocation.setdefault(data, []).extend((*copies, *holders))
         for value in infos.values(oids.CERTIFICATE_VALUES):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
 
@@ -184,12 +184,15 @@ def _judge_unnamed(
     An old value fits some new key, which a CA that has ended since could still certify.
     """
     certificate = chain.path[0]
-    holders = facts.holders if certificate in facts.signed.certificates else ()
+    inside = certificate in facts.signed.certificates
+    holders = facts.holders if inside else run.material.in_records.get(certificate, ())
     existed = max(run.proofs.time((certificate.der, *holders)), stamped)
     if existed == stamped:
         return chain, stamped
-    if held := certificates.with_issuers_at(run, chain, existed):
-        return held, stamped
+    if later := certificates.issuers_at(run, chain, existed):
+        if existed < run.at:
+            later.deadlines.clear()  # a proof for the certificate outlasts them
+        return replace(chain, later=later), stamped
     message = f"the time-stamp does not cover {certificate}, whose CA can't be confirmed any more"
     outcome.warn("certificate-unproven", message, "ask for an archived copy")
     return _judge_path(run, certificate, existed, stamped=existed < run.at), existed
@@ -286,9 +289,10 @@ def _renew_by(
     run: Run, facts: Facts, chain: Chain, stamps: dict[Stamp, JudgedStamp], outcome: Outcome
 ) -> Deadline:
     """The first date on which something that the verdict rests on runs out."""
+    deadlines = list(chain.later.deadlines) if chain.later else []
     if archived := run.proofs.archived_until((facts.key, *facts.holders)):
-        return archived
-    deadlines = list(outcome.deadlines)
+        return min([archived, *deadlines])
+    deadlines += outcome.deadlines
     in_time = (s for s in stamps.values() if s.report.time <= (chain.until or chain.expiry.time))
     lasting = [s.lasts for s in in_time if s.lasts and s.report.kind == "signature"]
     if lasting:

@@ -20,6 +20,7 @@ from hsmsign.validation.report import Deadline, TimeStampReport
 from hsmsign.validation.run import Run
 
 _ASK_AGAIN = "ask the sender for the file again, or for a new time-stamp"
+_AGAINST_A_SERVICE = ("revoked", "on-hold", "limit-exceeded")
 _WORTH_TELLING = (
     *("revocation-unknown", "revocation-not-refreshed"),
     *("timestamp-key-usage", "service-withdrawn"),
@@ -111,10 +112,12 @@ def _check_withdrawn(
     run: Run, outcome: Outcome, service: Cert, existed: datetime, used_at: datetime
 ) -> None:
     """A list does not say why it withdrew a service, but the service's own CA may."""
-    if issuer := certificates.issuer_of(run, service):
-        purpose = Purpose.TIME_STAMPING
+    purpose = Purpose.TIME_STAMPING
+    for issuer in certificates.possible_issuers(run, service, outcome):
         below = certificates.validate(run, service, purpose, existed, used_at=used_at, root=issuer)
-        outcome.problems += (p for p in below.outcome.problems if p.finding.code == "revoked")
+        outcome.problems += (
+            p for p in below.outcome.problems if p.finding.code in _AGAINST_A_SERVICE
+        )
     message = f"{service} has since been withdrawn, and only its own word dates its time-stamp"
     outcome.warn("service-withdrawn", message, "find out why it was withdrawn")
 

@@ -60,3 +60,36 @@ def test_a_time_stamp_from_after_the_signers_expiry_adds_no_time(pki, tmp_path):
     pki.clock.advance(2.5 * YEAR)
     late = forge.stamped(signed, lasting)
     assert states_around(end, pki, tmp_path, late) == ["due", "invalid"]
+
+
+def plain_cms(pki, key, certificates):
+    attributes = forge.usual_attributes(key, at=pki.clock())
+    del attributes[oids.SIGNING_CERTIFICATE_V2]
+    return forge.signed_data([forge.signer_info(key, sorted(attributes.values()))], certificates)
+
+
+def test_a_certificate_from_outside_the_file_is_proven_by_a_renewal_in_time(pki, shelf):
+    end = pki.clock() + 3 * YEAR
+    key = pki.root.sub_ca("Test Brief CA", not_after=end).key()
+    (shelf.folder / "file.p7m").write_bytes(plain_cms(pki, key, []))
+
+    def archive():
+        validator = forge.validator(pki, chain=[key.certificate, *key.chain])
+        return hsmsign.Archive(shelf.folder, validator=validator, tsa=pki.tsa_url)
+
+    archive().seal()
+    states = []
+    for moment in (end - 2 * YEAR + 300 * DAY, end - 30 * DAY, end + YEAR):
+        pki.clock.set(moment)
+        states += (entry.state for entry in archive().renew())
+    assert states[-1] == "ok" and "renewed" in states and "invalid" not in states
+
+
+def test_plain_cms_with_its_own_crls_is_not_due_in_the_past(pki):
+    key = pki.key()
+    signed = forge.stamped(plain_cms(pki, key, [key.certificate, *key.chain]), pki.tsa)
+    pki.clock.advance(DAY)
+    signed = forge.with_data(signed, crls=[pki.ca.crl(), pki.root.crl()])
+    pki.clock.advance(3 * YEAR)
+    report = forge.verdict(pki, signed)
+    assert report and report.renew_by.time > pki.clock()

@@ -3,9 +3,11 @@
 from datetime import timedelta
 
 import pytest
+from cryptography import x509
 
 from hsmsign.asn1 import oids
 from hsmsign.crypto.algorithms import Algorithm
+from hsmsign.validation import run
 from tests.support import forge
 from tests.support.forge import YEAR, codes, verdict
 from tests.support.trusted_lists import LONG_AGO, service
@@ -108,3 +110,23 @@ def test_a_withdrawn_service_is_told_and_its_ca_is_asked(pki, europe, reason, is
     report = by_the_lists(pki, signed, allow_hosts=[] if issuer_in_token else ["127.0.0.1"])
     assert report.timestamps[0].trusted == (reason != "key-compromise")
     assert "service-withdrawn" in codes(report)
+
+
+@pytest.mark.parametrize("trick", ["a twin of its CA", "a spent budget"])
+def test_a_file_can_not_keep_a_withdrawn_services_ca_from_speaking(pki, europe, monkeypatch, trick):
+    now, root = pki.clock(), pki.new_root("Test Stamp Root")
+    tsa = pki.new_tsa(issuer=root)
+    pki.revoke(tsa.certificate, at=now - DAY)
+    stamps = service(tsa.certificate, "TSA/QTST", withdrawn(now - DAY), uses="")
+    europe.listing(service(pki.ca.certificate), stamps)
+    carried, own = [tsa.certificate], root.certificate
+    if trick == "a spent budget":
+        monkeypatch.setattr(run, "FETCHES", run.FETCHES._replace(most=0))
+    else:
+        anyone = pki.new_root("Test Anyone")
+        elsewhere = x509.NameConstraints([x509.DirectoryName(anyone.certificate.subject)], None)
+        carried.append(anyone.issue(own.public_key(), own.subject, ca=True, extensions=[elsewhere]))
+    then = now - 2 * DAY
+    signed = forge.signature(pki.key(not_before=then), at=then)
+    signed = forge.stamped(signed, tsa, at=then, certificates=carried)
+    assert not by_the_lists(pki, signed, allow_hosts=["127.0.0.1"]).timestamps[0].trusted
