@@ -1,7 +1,9 @@
 """Many files in one command."""
 
 import os
+from datetime import timedelta
 from functools import partial
+from itertools import cycle
 
 from benchmarks.figures import Comparison, Growth, at_least, at_most, compared, duration
 from benchmarks.measuring import best_of
@@ -17,21 +19,35 @@ def long_term(rig):
         level = ("--level", "B-LT", *rig.tsa, *rig.trust)
         sign = partial(rig.hsmsign, "sign", *_documents(folder, count), *rig.key, *level)
 
-        def timed(jobs):
+        seconds = cycle(range(200))
+
+        def at_its_own_time(request):
+            ago = timedelta(seconds=next(seconds))
+            return rig.pki.tsa.reply(request.body, at=rig.pki.clock() - ago)
+
+        def timed(jobs, answer=services.tsa.normal):
             for signature in folder.glob("*.p7m"):
                 signature.unlink()
             services.reset()
+            services.tsa.respond(answer)
             for service in (services.tsa, services.ocsp, services.crl, services.issuer):
                 service.delay = _DELAY
             return sign("--jobs", jobs, cwd=folder)
 
-        (one,), (many,) = best_of(1, partial(timed, 1)), best_of(5, partial(timed, jobs))
+        (one,) = best_of(1, partial(timed, 1))
+        apart, many = best_of(5, partial(timed, jobs, at_its_own_time), partial(timed, jobs))
         fetches = services.ocsp.count + services.crl.count
         services.reset()
     work = f"{count:,} files at B-LT, `--jobs {jobs}`"
     ours = f"{duration(many.wall)} ({duration(many.cpu)} of CPU)"
     yield Comparison(
         work, ours, f"one job: {duration(one.wall)}", one.wall / many.wall, at_least(8)
+    )
+    yield Comparison(
+        f"{work}, no two time-stamps of a group alike in time",
+        f"{duration(apart.wall)} ({duration(apart.cpu)} of CPU)",
+        f"one job: {duration(one.wall)}",
+        one.wall / apart.wall,
     )
     waiting = count * _DELAY / jobs
     yield compared(work, many.wall, "the time-stamp service alone", waiting, aim=at_most(1.2))

@@ -6,6 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 
+from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives.asymmetric.padding import PKCS1v15
+from cryptography.hazmat.primitives.hashes import SHA256
+
 from benchmarks.figures import Comparison, at_least, at_most, compared
 from benchmarks.measuring import best_of, cpu_each, process
 from benchmarks.rig import DOCUMENT, KEY_TYPES
@@ -51,24 +55,30 @@ def whole_process(rig):
 
 def two_threads(rig):
     """RSA-4096 on two threads, against one (wall clock)"""
-    signer, count = Signer(rig.holder("rsa4096").key, detached=True), 25
+    signer = Signer(rig.holder("rsa4096").key, detached=True)
+    plain = rsa.generate_private_key(65537, 4096)
+    ours, limit = _on_threads(signer.sign, lambda data: plain.sign(data, PKCS1v15(), SHA256()))
+    for work, (alone, shared), *bounds in (
+        ("RSA-4096 on two threads", ours, at_least(1.7), at_least(1.95)),
+        ("The machine's own limit: the same by `cryptography`, with no token", limit),
+    ):
+        against = f"one thread: {1 / alone:.0f} a second"
+        yield Comparison(work, f"{1 / shared:.0f} a second", against, alone / shared, *bounds)
 
-    def seconds(threads):
-        def share(_):
-            for _ in range(count):
-                signer.sign(DOCUMENT)
 
-        with ThreadPoolExecutor(threads) as pool:
+def _on_threads(*signers):
+    """For each, the seconds per signature on one thread and on two, in its median round.
+
+    A core's speed changes by the second, so two best rounds would be from different machines.
+    """
+    count = 10
+    with ThreadPoolExecutor(2) as pool:
+
+        def seconds(sign, threads):
             started = time.monotonic()
-            list(pool.map(share, range(threads)))
+            list(pool.map(lambda _: [sign(DOCUMENT) for _ in range(count)], range(threads)))
             return (time.monotonic() - started) / count / threads
 
-    one, two = best_of(30, partial(seconds, 1), partial(seconds, 2))
-    yield Comparison(
-        "RSA-4096 on two threads",
-        f"{1 / two:.0f} a second",
-        f"one thread: {1 / one:.0f} a second",
-        one / two,
-        at_least(1.7),
-        at_least(1.95),
-    )
+        rounds = [[(seconds(sign, 1), seconds(sign, 2)) for sign in signers] for _ in range(101)]
+    by_gain = partial(sorted, key=lambda pair: pair[0] / pair[1])
+    return [by_gain(own)[len(own) // 2] for own in zip(*rounds, strict=True)]
