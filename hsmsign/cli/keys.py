@@ -14,7 +14,8 @@ from hsmsign import times
 from hsmsign.cli import console, options, prompts
 from hsmsign.errors import Error, PinError, UsageError
 from hsmsign.text import printable
-from hsmsign.tokens.pin import Pin, PinRequest, read_pin_file, tries_text
+from hsmsign.tokens.pin import Pin, PinRequest, tries_text
+from hsmsign.tokens.pin_file import read_pin_file
 from hsmsign.tokens.pkcs11 import uri as uris
 
 if TYPE_CHECKING:

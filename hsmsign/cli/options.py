@@ -195,7 +195,7 @@ class TsaChoice:
 
     def _service(self, name: str, first: bool) -> "TimeStampService":
         from hsmsign.pki.tsa_service import TimeStampService
-        from hsmsign.tokens.pin import read_pin_file
+        from hsmsign.tokens.pin_file import read_pin_file
 
         known = config().services
         stored = known.get(name) or next((s for s in known.values() if s["url"] == name), None)

@@ -27,7 +27,8 @@ from hsmsign.tokens import pcsc
 from hsmsign.tokens.inventory import Source, TokenInfo, take_inventory
 from hsmsign.tokens.key import KeyInfo
 from hsmsign.tokens.opening import is_piv
-from hsmsign.tokens.pin import read_pin_file, tries_text
+from hsmsign.tokens.pin import tries_text
+from hsmsign.tokens.pin_file import read_pin_file
 from hsmsign.tokens.pkcs11 import mechanisms, pairing
 from hsmsign.tokens.pkcs11.cryptoki import READER_HINT
 from hsmsign.tokens.pkcs11.objects import fingerprint

@@ -10,7 +10,8 @@ import pytest
 
 from hsmsign.errors import Error, PinError, TokenError
 from hsmsign.tokens import pin as pins
-from hsmsign.tokens.pin import PinGuard, PinRequest, read_pin_file
+from hsmsign.tokens.pin import PinGuard, PinRequest
+from hsmsign.tokens.pin_file import read_pin_file
 
 
 class Card:

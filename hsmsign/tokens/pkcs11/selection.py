@@ -14,7 +14,8 @@ from hsmsign.crypto.x509 import Cert
 from hsmsign.errors import TokenError, UsageError
 from hsmsign.files import StrPath
 from hsmsign.tokens.key import Vet
-from hsmsign.tokens.pin import Consent, Pin, PinGuard, read_pin_file
+from hsmsign.tokens.pin import Consent, Pin, PinGuard
+from hsmsign.tokens.pin_file import read_pin_file
 from hsmsign.tokens.pkcs11 import cryptoki, discovery, pairing, slots
 from hsmsign.tokens.pkcs11.connection import Connection, connected
 from hsmsign.tokens.pkcs11.discovery import Location
