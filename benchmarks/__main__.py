@@ -19,9 +19,6 @@ ROWS = {
     "sign": signing.one_signature,
     "verify": validation.one_signature,
     "start": signing.whole_process,
-    "stream": large_files.speed,
-    "memory": large_files.memory,
-    "memory-text": large_files.memory_as_text,
     "threads": signing.two_threads,
     "long-term": batches.long_term,
     "verify-jobs": batches.verify_jobs,
@@ -30,6 +27,10 @@ ROWS = {
     "new-signers": validation.new_signers,
     "crl": validation.large_crl,
     "crowded": validation.crowded,
+    # Last, so that writing and freeing their gigabytes takes no core from a wall-clock row.
+    "stream": large_files.speed,
+    "memory": large_files.memory,
+    "memory-text": large_files.memory_as_text,
 }
 
 
