@@ -15,7 +15,7 @@ from hsmsign.cli.destination import Destination, new_files, report
 from hsmsign.cli.keys import KeyChoice, key_options
 from hsmsign.cli.options import TrustChoice, TsaChoice
 from hsmsign.cms.inputs import writing
-from hsmsign.cms.source import open_source
+from hsmsign.cms.source import stream_chunks
 from hsmsign.errors import UsageError
 from hsmsign.limits import SMALL_FILE_BYTES
 from hsmsign.signing.draft import Written
@@ -165,8 +165,11 @@ def complete(
 def _load(name: str) -> Prepared:
     if name != "-":
         return Prepared.load(name)
-    with open_source(sys.stdin.buffer) as state:
-        return Prepared.load(state.read(0, SMALL_FILE_BYTES.most))
+    state = bytearray()
+    for chunk in stream_chunks(sys.stdin.buffer):
+        state += chunk
+        SMALL_FILE_BYTES.check(len(state))
+    return Prepared.load(bytes(state))
 
 
 def _show(prepared: Prepared) -> None:

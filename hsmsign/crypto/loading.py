@@ -14,7 +14,7 @@ from hsmsign import files, text
 from hsmsign.asn1 import tlv
 from hsmsign.crypto.x509 import Cert, Certificate, parse_certificate
 from hsmsign.errors import FileError, UsageError
-from hsmsign.limits import ELEMENTS, SMALL_FILE_BYTES, Limit
+from hsmsign.limits import ELEMENTS, SMALL_FILE_BYTES, Limit, LimitError
 
 if TYPE_CHECKING:
     from cryptography import x509
@@ -185,7 +185,11 @@ def _from_path(path: Path, parse: Callable[[bytes], T], what: str, limit: Limit)
             data = files.read(entry, limit)
         except FileError:  # a folder may hold other files
             continue
-        found += _whole(data, parse, what, entry) if what == "CRL" else parse_all(data, parse)
+        if what == "CRL":
+            found += _whole(data, parse, what, entry)
+            continue
+        with suppress(LimitError):
+            found += parse_all(data, parse)
     return found
 
 

@@ -358,3 +358,8 @@ def test_no_pin_or_credential_shows_even_when_debugging(box, line, env, config):
         assert secret not in everything
     if SECRET in env.values() or "pin-file" in line:
         assert forked("sign", "a", "-o", "right").status == 0  # so the token forgets the wrong PIN
+
+
+def test_a_state_on_the_standard_input_is_read_only_up_to_its_limit(box):
+    ran = hsmsign("complete", "-", "-o", "new", stdin=b" " * ((32 << 20) + 1))
+    assert (ran.status, "past the limit" in ran.err) == (4, True)

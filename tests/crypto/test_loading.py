@@ -110,6 +110,7 @@ def test_a_folder_may_hold_anything_else(key, chain, tmp_path):
     (tmp_path / ".DS_Store").write_bytes(b"\0\0\0\1Bud1")
     (tmp_path / "cut.cer").write_bytes(chain[0][:-1])
     (tmp_path / "signed.p7m").write_bytes(forge.signature(key))
+    (tmp_path / "crowded.bin").write_bytes(b"0\2\5\0" * 200_001)
     (tmp_path / "dangling").symlink_to("nothing")
     (tmp_path / "loop").symlink_to("loop")
     (tmp_path / "old").mkdir()
