@@ -65,7 +65,9 @@ def load(sources: Any, parse: Callable[[bytes], T], what: str, limit: Limit) -> 
             origin = "the given data"
             items = _whole(_encoded(source, what), parse, what, origin)
         if not items:
-            raise _none_in(origin, what)
+            code = "no-" + what.lower().replace(" ", "-")
+            hint = f"give the {what} in PEM or DER form, or a folder that holds one"
+            raise FileError(code, f"{origin} holds no readable {what}", hint)
         found += items
     return list(dict.fromkeys(found))
 
@@ -152,12 +154,6 @@ def _encoded(source: Any, what: str) -> bytes:
         f"a {type(source).__name__} is not a {what}",
         "pass a path, bytes, or an object of the cryptography package",
     )
-
-
-def _none_in(origin: object, what: str) -> FileError:
-    code = "no-" + what.lower().replace(" ", "-")
-    hint = f"give the {what} in PEM or DER form, or a folder that holds one"
-    return FileError(code, f"{origin} holds no readable {what}", hint)
 
 
 def _whole(data: bytes, parse: Callable[[bytes], T], what: str, origin: object) -> list[T]:

@@ -96,7 +96,7 @@ class Augmenter:
         """Before a key signs: refuse to add a signer, or a countersigner below `parent`."""
         refusals.check_unsealed(draft.signed)
         refusals.check_inner_layers(draft)
-        view = self._view(draft, local=True)
+        view = self._view(draft, Run(self._local))
         for judged in [view.of(parent)] if parent else view.everyone:
             if parent or not judged.facts.is_countersigner:
                 refusals.check_intact(judged, checkable=False)
@@ -119,7 +119,8 @@ class Augmenter:
             refusals.check_unsealed(draft.signed)
             refusals.check_inner_layers(draft)
         # A new signer's status is fetched in the second step, which refuses a revoked one.
-        view = self._view(draft, local=draft.fresh and self.needs_data)
+        policy = self._local if draft.fresh and self.needs_data else self._policy
+        view = self._view(draft, Run(policy))
         targets = [view.of(key) for key in draft.keys]
         for judged in targets:
             self._check_target(draft, judged, view)
@@ -181,7 +182,7 @@ class Augmenter:
 
     def complete(self, draft: Draft, since: float) -> None:
         if self.needs_data:
-            view = self._view(draft, since=since)
+            view = self._view(draft, self._runs.run(since))
             targets = [view.of(key) for key in draft.keys]
             for judged in targets:
                 if draft.vetted:
@@ -253,10 +254,7 @@ class Augmenter:
         if level.archived:
             self.stamper.support(draft, facts, self.stamper.add_archive(draft, facts))
 
-    def _view(self, draft: Draft, *, since: float | None = None, local: bool = False) -> _View:
-        run = (
-            Run(self._local if local else self._policy) if since is None else self._runs.run(since)
-        )
+    def _view(self, draft: Draft, run: Run) -> _View:
         run.tokens += draft.tokens
         signers = assess(run, draft.signed, draft.content)
         return _View(run, [member for judged in signers for member in judged.family()])
@@ -272,10 +270,10 @@ class Augmenter:
 
     def level_name(self, draft: Draft) -> str:
         if not draft.changed:
-            return self._view(draft, local=True).of(draft.keys[0]).report.level
+            return self._view(draft, Run(self._local)).of(draft.keys[0]).report.level
         if self.level and not (self.level.archived and refusals.freezing(draft.signed)):
             return self.level.name
-        return self._level_for(self._view(draft, local=True).of(draft.keys[0])).name
+        return self._level_for(self._view(draft, Run(self._local)).of(draft.keys[0])).name
 
 
 def _on_file(outcome: Outcome, run: Run) -> bool:

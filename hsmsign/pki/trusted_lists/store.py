@@ -142,8 +142,8 @@ class TrustedLists:
 
     def still_good(self, country: str, root: Root) -> Edition | None:
         """The stored edition, unless this list of lists no longer names the key that signed it."""
-        pointer, key = root.scheme.pointers.get(country), self._signed_by.get(country)
-        named = pointer and (key is None or key in map(_key_of, pointer.signers))
+        pointer, key = root.scheme.pointers.get(country), self._signed_by.get(country, "")
+        named = pointer and key in map(_key_of, pointer.signers)
         return self.editions.get(country) if named else None
 
     def save(self, root: Root, fresh: "Mapping[str, Verified]") -> "TrustedLists":
@@ -158,8 +158,7 @@ class TrustedLists:
             elif kept := self.still_good(country, root):
                 editions.append(kept)
                 lines += self._lines_of(country)
-                if country in self._signed_by:
-                    signed_by[country] = self._signed_by[country]
+                signed_by[country] = self._signed_by[country]
         header = {
             "signed_by": signed_by,
             "editions": editions,
