@@ -28,10 +28,18 @@ def ask(question: str, *, hidden: bool = False) -> str:
             return console.readline().rstrip("\n")
     check_wanted()
     with _terminal(hidden) as terminal:
-        os.write(terminal, question.encode(errors="replace"))
-        answer = b""
-        while not answer.endswith(b"\n") and (part := _read(terminal)):
-            answer += part
+        answer, asked = b"", False
+        while not answer.endswith(b"\n"):
+            # After Ctrl-Z and fg, the shell has turned the echo back on.
+            if (hidden and _silence(terminal)) or not asked:
+                os.write(terminal, question.encode(errors="replace"))
+                answer, asked = b"", True
+            ready, _, _ = select.select([terminal], [], [], 0.1)
+            check_wanted()
+            if ready:
+                if not (part := os.read(terminal, 4096)):
+                    return ""  # half a PIN would cost a try
+                answer += part
     return os.fsdecode(answer).rstrip("\r\n")
 
 
@@ -52,12 +60,15 @@ def check_wanted() -> None:
         raise pin.unwanted()
 
 
-def _read(terminal: int) -> bytes:
-    while True:
-        ready, _, _ = select.select([terminal], [], [], 0.1)
-        check_wanted()
-        if ready:
-            return os.read(terminal, 4096)
+def _silence(terminal: int) -> bool:
+    """Turn the echo off, and say whether it was on."""
+    import termios
+
+    modes = termios.tcgetattr(terminal)
+    if echoes := bool(modes[3] & termios.ECHO):
+        modes[3] &= ~termios.ECHO
+        termios.tcsetattr(terminal, termios.TCSAFLUSH, modes)
+    return echoes
 
 
 def _terminal_descriptor() -> int | None:
@@ -81,9 +92,8 @@ def _terminal(hidden: bool) -> Iterator[int]:
     usual = termios.tcgetattr(terminal)
     try:
         if hidden:
-            silent = [*usual[:3], usual[3] & ~termios.ECHO, *usual[4:]]
             # What was typed ahead is dropped: it was not meant as a PIN, and would cost a try.
-            termios.tcsetattr(terminal, termios.TCSAFLUSH, silent)
+            termios.tcflush(terminal, termios.TCIFLUSH)
         yield terminal
     except BaseException:
         with suppress(termios.error):  # half a PIN would show up in the shell

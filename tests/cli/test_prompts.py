@@ -3,6 +3,7 @@
 # ruff: noqa: F811 - the fixtures are imported
 import os
 import select
+import shlex
 import subprocess
 import termios
 from contextlib import contextmanager
@@ -32,12 +33,16 @@ class Terminal:
         return status
 
 
-@contextmanager
 def signing(folder, *arguments, piped=False, **environment):
     (folder / "a.txt").write_text("text")
     command = [*COMMAND, "sign", *arguments]
     if piped:
         command = ["sh", "-c", 'exec "$@" < a.txt', "sh", *command]
+    return running(folder, command, **environment)
+
+
+@contextmanager
+def running(folder, command, **environment):
     ours, theirs = os.openpty()
     process = subprocess.Popen(
         [program("setsid", "util-linux"), "--ctty", *command],
@@ -97,5 +102,25 @@ def test_a_signature_pin_can_be_typed_and_is_asked_for_once(box, tmp_path):
     arguments = ("a.txt", "b.txt", "--key", box.add_key(always_authenticate=True))
     with signing(tmp_path, *arguments, "--ask-signature-pin", HSMSIGN_PIN=box.pin) as terminal:
         terminal.answer('signature PIN of token "sandbox": ', f"{box.pin}\n")
+        assert terminal.status() == 0
+    assert box.pin not in terminal.shown
+
+
+def test_half_a_pin_that_ctrl_d_ends_is_not_sent(box, tmp_path):
+    with signing(tmp_path, "a.txt") as terminal:
+        terminal.answer("PIN of token", "12\x04\x04")
+        assert terminal.status() == 5
+    assert "none was given" in terminal.shown
+
+
+def test_the_prompt_is_still_hidden_after_ctrl_z_and_fg(box, tmp_path):
+    (tmp_path / "a.txt").touch()
+    shell = [program("bash", "bash"), "--norc", "+o", "history", "-i"]
+    with running(tmp_path, shell, PS1="ready> ", TERM="dumb") as terminal:
+        terminal.answer("ready> ", shlex.join([*map(str, COMMAND), "sign", "a.txt"]) + "\n")
+        terminal.answer("PIN of token", "12\x1a")
+        terminal.answer("ready> ", "fg\n")
+        terminal.answer("PIN of token", f"{box.pin}\n")
+        terminal.answer("ready> ", "exit\n")
         assert terminal.status() == 0
     assert box.pin not in terminal.shown
