@@ -77,6 +77,7 @@ class PinGuard:
             raise _not_text(pin)
         self._source = pin
         self._accepted: str | None = None
+        self._offered: Any = None  # what a callback gave in place of the keypad, for one attempt
         self._label = text.printable(label)
         self._signature = signature
         self._allow_last_try = allow_last_try
@@ -164,10 +165,8 @@ class PinGuard:
     def prefers_pin_pad(self, tries_left: int | None = None) -> bool:
         """Whether the reader's own keys are to be used: they are, unless a PIN is given."""
         if callable(self._source) and self._accepted is None:
-            answer = _call(self._source, replace(self._unlocked(tries_left), pin_pad=True))
-            if not answer:
-                return True
-            self._source = answer
+            self._offered = _call(self._source, replace(self._unlocked(tries_left), pin_pad=True))
+            return not self._offered
         return not self._source
 
     def allow_pin_pad(self, tries_left: int | None = None) -> None:
@@ -231,7 +230,9 @@ class PinGuard:
             )
 
     def _ask(self, request: PinRequest) -> str:
-        pin = _call(self._source, request) if callable(self._source) else self._source
+        pin, self._offered = self._offered, None
+        if not pin:
+            pin = _call(self._source, request) if callable(self._source) else self._source
         if pin is None or pin == "":
             raise PinError(
                 "pin-missing",

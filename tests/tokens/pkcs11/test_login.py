@@ -100,6 +100,24 @@ def test_a_pin_pad_keeps_the_last_try_too(shim):
     assert failure(shim.open, pin=None).code == "pin-last-try"
 
 
+def test_a_pin_that_is_given_in_place_of_the_pad_keeps_the_last_try(shim):
+    def slow_person():
+        shim.state.tries = 1
+        return "wrong"
+
+    shim.state.pad = 1
+    assert (failure(shim.open, pin=slow_person).code, shim.state.tries) == ("pin-last-try", 1)
+
+
+def test_a_pin_that_is_given_in_place_of_the_pad_is_asked_anew_once_refused(shim):
+    uri, answers = shim.sandbox.add_key(always_authenticate=True), [shim.sandbox.pin, "wrong"]
+    shim.state.pad = 1
+    with shim.open(uri, signature_pin=lambda: answers.pop()) as key:
+        assert failure(signs, key).code == "pin-refused"
+        assert signs(key)
+        assert signs(key)
+
+
 def test_nothing_comes_between_a_signature_pin_and_its_signature(shim):
     uri = shim.sandbox.add_key(always_authenticate=True)
     shim.state.delay = 2_000
