@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import hsmsign
-from hsmsign.testing import Pki
+from hsmsign.testing import PivCard, Pki
 from tests.support import cli, stacks, stacks_card
 from tests.support.stacks import PIN, WRONG_PIN, holder
 from tests.support.stacks_card import new_card, reader  # noqa: F401
@@ -129,6 +129,51 @@ def test_the_last_try_needs_consent(stack, reader, tmp_path):
     assert (caught.value.code, reader.card().pins_received) == ("pin-last-try", 0)
     assert sign(stack, document, "--allow-last-try")[0] == 0
     assert (valid_signatures(tmp_path), reader.card().tries_left) == (1, 3)
+
+
+def test_a_last_try_that_worked_is_not_asked_about_again(stack, reader):
+    reader.change(tries_left=1)
+    asked = []
+    with stack.open(allow_last_try=lambda request: asked.append(request) or True) as key:
+        signer = hsmsign.Signer(key)
+        for _ in range(3):
+            signer.sign(b"text")
+    assert len(asked) == 1
+
+
+def test_a_new_pin_needs_consent_though_an_earlier_last_try_had_it(stack, reader):
+    reader.change(tries_left=1)
+    pins, consents = ["000000", PIN], [False, True]
+    with stack.open(pin=lambda: pins.pop(), allow_last_try=lambda _: consents.pop()) as key:
+        signer = hsmsign.Signer(key)
+        signer.sign(b"before")
+        reader.change(pin=WRONG_PIN, logged_in=False, tries_left=2)
+        for code in ("pin-refused", "pin-last-try"):
+            with pytest.raises(hsmsign.PinError) as caught:
+                signer.sign(b"after")
+            assert (caught.value.code, reader.card().tries_left) == (code, 1)
+
+
+def test_opensc_without_its_pin_cache_keeps_the_last_try(reader, tmp_path, monkeypatch):
+    settings = tmp_path / "opensc.conf"
+    settings.write_text("app default { framework pkcs15 { use_pin_caching = false; } }")
+    monkeypatch.setenv("OPENSC_CONF", str(settings))
+    card, own = PivCard(pin=PIN), holder().keys["rsa"]
+    card.store(0x9A, own.private_key, own.certificate)  # a key in 9c would turn the cache off
+    stacks_card.lay(reader, card)
+    with stacks_card.opensc().open("rsa") as key:
+        reader.change(pin=WRONG_PIN, logged_in=False, tries_left=1)
+        with pytest.raises(hsmsign.PinError) as caught:
+            hsmsign.Signer(key).sign(b"text")
+    assert (caught.value.code, reader.card().tries_left) == ("pin-last-try", 1)
+
+
+def test_opensc_leaves_a_card_that_no_uri_names_its_last_try(reader):
+    options = {**stacks_card.opensc().options, "allow_last_try": True}
+    for pin in ("111111", "222222", "333333"):
+        with pytest.raises(hsmsign.TokenError) as caught:
+            hsmsign.open_key("pkcs11:object=elsewhere", pin=pin, **options)
+    assert (caught.value.code, reader.card().tries_left) == ("key-not-found", 1)
 
 
 def test_an_open_key_that_has_to_log_in_again_keeps_the_last_try(stack, reader):

@@ -99,6 +99,8 @@ class Connection:
             pool.owns_login = self.present_pin(pool, session, guard, cryptoki.USER)
         if pool.owns_login:
             self._login_epoch = pool.epoch
+            if pool.token.tries_left == 1 and self._is_opensc and (token := self._in_slot(pool)):
+                pool.stale_warning = token.tries_left == 1
         elif not taken_before:
             guard.disregard()
         pool.logged_in, pool.proven, pool.pin_mark = True, False, guard.mark
@@ -118,7 +120,9 @@ class Connection:
         if has_pad and guard.prefers_pin_pad(token.tries_left):
             guard.allow_pin_pad(token.tries_left)
             return self._send(pool, session, guard, user, None)
-        with guard.attempt(token.tries_left, lambda: still_there().tries_left) as pin:
+        stale = pool.stale_warning and guard.holds_pin and token.tries_left == 1
+        left = None if stale else token.tries_left
+        with guard.attempt(left, lambda: still_there().tries_left) as pin:
             return self._send(pool, session, guard, user, pin)
 
     def may_be_leaving(self) -> None:
@@ -147,7 +151,11 @@ class Connection:
         """
         had_login = self._login_epoch is not None and self._login_epoch is self.module.epoch
         lost = had_login and not (self._pool and self._pool.alive)
-        return lost and self.token.attributes["model"].startswith(_OPENSC_MODEL)
+        return lost and self._is_opensc
+
+    @property
+    def _is_opensc(self) -> bool:
+        return self.token.attributes["model"].startswith(_OPENSC_MODEL)
 
     def _may_restart(self, failure: PKCS11Error) -> bool:
         """A token that is merely away or busy is no reason to log the module's others out."""

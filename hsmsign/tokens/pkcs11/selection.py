@@ -284,7 +284,7 @@ def _refuse_unless_hidden(sightings: list[Sighting], uri: Uri, cert: Cert) -> No
 def _refuse_a_stranger(sighting: Sighting, uri: Uri, cert: Cert | None) -> None:
     """Only other keys show, and no token is named: the one that the PIN is for may be away.
 
-    A label may show only after a login, so that is tried while it can cost just a first try.
+    A label may show only after a login, so that is tried until the token reports a lost try.
     """
     misfits = sighting.misfits if sighting.token.has_lost_a_try else []
     if misfits and not uri.token and not (cert and any(e.is_for(cert.key) for e in misfits)):

@@ -40,6 +40,8 @@ class Pool:
         # Some modules try the PIN only as they sign, so only a signature proves a login.
         self.proven = False
         self.refused = False
+        # The token still warns of a last try, which this login has made good.
+        self.stale_warning = False
         self._module = module
         self._sessions: set[Session] = set()
         self._idle: queue.SimpleQueue[Session] = queue.SimpleQueue()
