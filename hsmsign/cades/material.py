@@ -1,6 +1,6 @@
 """The certificates and revocation data in a signature, wherever its tools put them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 
 from hsmsign.asn1 import der, oids, tlv
@@ -24,14 +24,14 @@ class Material:
 
     def __init__(self) -> None:
         self.certificates: dict[Cert, None] = {}
+        self.places: list[tuple[Collection[Cert], Holders]] = []
+        """The certificates as they were found, each set with its holders."""
         self.revocation: dict[RevocationData, list[bytes]] = {}
         """Each CRL and answer, with the holders of all its copies."""
-        self.in_records: dict[Cert, list[bytes]] = {}
-        """The holders of the certificates that an evidence record's time-stamps carry."""
         self.unreadable = 0
 
     def add_signed_data(self, signed: SignedData, holders: Holders) -> None:
-        self.add_certificates(signed.certificates)
+        self.add_certificates(signed.certificates, holders)
         for choice in signed.revocation_choices:
             self.add_revocation(chosen(choice), (choice, *holders))
 
@@ -46,19 +46,26 @@ class Material:
 
     def add_attributes(self, signer: SignerInfo, holders: Holders) -> None:
         for value in signer.unsigned.values(oids.CERTIFICATE_VALUES):
-            self.add_certificates(listed_certificates(value))
+            self.add_certificates(listed_certificates(value), (value.raw, *holders))
         for value in signer.unsigned.values(oids.REVOCATION_VALUES):
             self.add_revocation(listed_revocation_values(value), (value.raw, *holders))
         for value in signer.unsigned.values(oids.LONG_TERM_VALIDATION):
             with suppress(ValueError):
                 certificates, choices = long_term_extras(value)
-                self.add_certificates(readable_certificates(certificates))
+                self.add_certificates(readable_certificates(certificates), (value.raw, *holders))
                 for choice in choices:
                     self.add_revocation(chosen(choice), (value.raw, *holders))
 
-    def add_certificates(self, certificates: Iterable[Cert]) -> None:
+    def add_certificates(self, certificates: Collection[Cert], holders: Holders) -> None:
         self.certificates.update(dict.fromkeys(certificates))
+        self.places.append((certificates, holders))
         CERTIFICATES.check(len(self.certificates))
+
+    def holders_of(self, certificate: Cert) -> Iterator[bytes]:
+        yield certificate.der
+        for certificates, holders in self.places:
+            if certificate in certificates:
+                yield from holders
 
     def add_revocation(self, encodings: Iterable[bytes], holders: Holders) -> None:
         try:
@@ -70,7 +77,7 @@ class Material:
                 self.revocation.setdefault(data, [data.der]).extend(holders)
                 REVOCATION_VALUES.check(len(self.revocation))
                 if isinstance(data, OcspAnswer):
-                    self.add_certificates(data.certificates)
+                    self.add_certificates(data.certificates, holders)
         except ValueError:
             self.unreadable += 1
 

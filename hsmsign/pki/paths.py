@@ -1,6 +1,7 @@
 """Finding paths from a certificate to a trust anchor, within a budget."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import datetime
 from itertools import chain
 from typing import NamedTuple
 
@@ -46,11 +47,16 @@ class Pool:
 
 
 class Search:
-    """Yields each path whose signatures hold. Raises LimitError when the budget runs out."""
+    """Yields each path whose signatures hold. Raises LimitError when the budget runs out.
 
-    def __init__(self, leaf: Cert, pool: Pool, anchors: Callable[[Name], Sequence[Anchor]]) -> None:
+    An anchor that is not in force at `moment` may still be an ordinary CA below another.
+    """
+
+    def __init__(
+        self, leaf: Cert, pool: Pool, anchors: Callable[[Name], Sequence[Anchor]], moment: datetime
+    ) -> None:
         self._pool, self._anchors = pool, anchors
-        self._leaf = leaf
+        self._leaf, self._moment = leaf, moment
         self._tried = 0
         self.dead_ends: list[tuple[Cert, ...]] = []
         """The paths that reached no anchor."""
@@ -67,14 +73,15 @@ class Search:
         PATH_LENGTH.check(len(below))
         top = below[-1]
         anchors = self._anchors(top.issuer)
-        trusted = [anchor.certificate for anchor in anchors]
         found = False
         for anchor in anchors:
             if anchor.certificate != top and self._signed(below, anchor.certificate):
                 found = True
                 yield Path((*below, anchor.certificate), anchor)
         visited = [(cert.subject, cert.key.der) for cert in below]
-        for issuer in self._pool.named(top.issuer):
+        trusted = [anchor.certificate for anchor in anchors if anchor.trusted_at(self._moment)]
+        listed = (anchor.certificate for anchor in anchors)
+        for issuer in dict.fromkeys((*self._pool.named(top.issuer), *listed)):
             if issuer in trusted or (issuer.subject, issuer.key.der) in visited:
                 continue
             if self._signed(below, issuer):

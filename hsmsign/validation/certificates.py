@@ -81,7 +81,7 @@ def validate(
     best: Chain | None = None
     try:
         for _ in range(PATH_LENGTH.most):
-            search = Search(leaf, run.pool, anchors)
+            search = Search(leaf, run.pool, anchors, used_at or moment)
             for path in search:
                 chain = _judged(run, path, moment, used_at, signer)
                 if not chain.outcome.problems or chain.outcome.sub_indication == "REVOKED_NO_POE":
@@ -116,7 +116,7 @@ def issuers_at(run: Run, chain: Chain, moment: datetime) -> Outcome | None:
 
 def possible_issuers(run: Run, anchor: Cert, outcome: Outcome) -> list[Cert]:
     """Whatever fits as the CA above an anchor. Anyone can make such a certificate."""
-    found = [each.certificate for each in run.policy.anchors(anchor.issuer, Purpose.SIGNING)]
+    found = [a.certificate for use in Purpose for a in run.policy.anchors(anchor.issuer, use)]
     for url in anchor.issuer_urls:
         try:
             found += run.fetcher(url).issuers(url, run.since())

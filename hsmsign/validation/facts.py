@@ -80,7 +80,7 @@ def gather(
         material.add_attributes(facts.signer, facts.holders)
         material.add_legacy_tokens(facts.signer, facts.holders)
         for stamp in facts.stamps:
-            material.add_certificates(stamp.token.signed.certificates)
+            material.add_certificates(stamp.token.signed.certificates, ())
     if content:
         content.hash(digest for facts in signers for digest in _content_digests(facts))
     certificates = list(dict.fromkeys([*signed.certificates, *material.certificates])) + (

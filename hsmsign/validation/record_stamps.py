@@ -46,19 +46,18 @@ class Stored:
         own, infos = Material(), self.record.crypto_infos
         for number, stamp in enumerate(self.record.stamps):
             carried, holders = _carried(stamp.token.der), self.holders(number)
-            own.add_certificates(carried.certificates)
-            for certificate in carried.certificates:
-                run.material.in_records.setdefault(certificate, []).extend(holders)
+            own.add_certificates(carried.certificates, holders)
             for data, copies in carried.revocation.items():
                 own.revocation.setdefault(data, []).extend((*copies, *holders))
         for value in infos.values(oids.CERTIFICATE_VALUES):
-            own.add_certificates(materials.listed_certificates(value))
+            own.add_certificates(materials.listed_certificates(value), (self.key, *self.outer))
         for value in infos.values(oids.REVOCATION_VALUES):
             own.add_revocation(materials.listed_revocation_values(value), (self.key, *self.outer))
         # Half of the room is left, so that a record can't keep its signature from being read.
         CERTIFICATES.check(2 * (len(own.certificates) + len(run.material.certificates)))
         REVOCATION_VALUES.check(2 * (len(own.revocation) + len(run.material.revocation)))
-        run.material.add_certificates(own.certificates)
+        for place in own.places:
+            run.material.add_certificates(*place)
         for data, places in own.revocation.items():
             run.material.revocation.setdefault(data, []).extend(places)
 

@@ -76,7 +76,7 @@ def judge(
     if certificate:
         chain = _judge_path(run, certificate, best_time, stamped=proven_time is not None)
         if chain.anchor and not checked.bound and best_time < run.at:
-            chain, best_time = _judge_unnamed(run, facts, chain, best_time, outcome)
+            chain, best_time = _judge_unnamed(run, chain, best_time, outcome)
             proven_time = best_time if best_time < run.at else None
         outcome.include(chain.outcome)
         if proven_time is None and run.policy.grace is not None:
@@ -177,16 +177,14 @@ def _judge_path(run: Run, certificate: Cert, time: datetime, stamped: bool) -> C
 
 
 def _judge_unnamed(
-    run: Run, facts: Facts, chain: Chain, stamped: datetime, outcome: Outcome
+    run: Run, chain: Chain, stamped: datetime, outcome: Outcome
 ) -> tuple[Chain, datetime]:
     """The path and the proven time, where no signed attribute names the certificate.
 
     An old value fits some new key, which a CA that has ended since could still certify.
     """
     certificate = chain.path[0]
-    inside = certificate in facts.signed.certificates
-    holders = facts.holders if inside else run.material.in_records.get(certificate, ())
-    existed = max(run.proofs.time((certificate.der, *holders)), stamped)
+    existed = max(run.proofs.time(run.material.holders_of(certificate)), stamped)
     if existed == stamped:
         return chain, stamped
     if later := certificates.issuers_at(run, chain, existed):

@@ -113,7 +113,7 @@ class Testimony:
         own = [
             a for a in anchors if a.certificate == responder and a.trusted_at(answer.produced_at)
         ]
-        lists = run.policy.lists if own and responder not in run.policy.known else None
+        lists = run.policy.lists if own and all(a.periods is not None for a in own) else None
         if lists and not lists.same_provider(responder, issuer.root):
             own = []  # a trusted list vouches for a responder only as to its own provider's CAs
         authorised = x509.OCSP_SIGNING in responder.purposes and responder.may_sign

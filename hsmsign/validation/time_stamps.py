@@ -77,7 +77,7 @@ def judge(
             end = min([chain.expiry, *chain.algorithm_ends, *own.deadlines])
             lasts = _latest(end, run.proofs.archived_until(holders))
             if not outcome.problems and chain.anchor and not chain.anchor.trusted_at(existed):
-                _check_withdrawn(run, outcome, service, existed, token.time)
+                _check_withdrawn(run, outcome, chain.anchor.certificate, existed, token.time)
     if run.policy.lists and intact:
         from hsmsign.validation.qualification import qualify_timestamp
 
@@ -111,7 +111,10 @@ def _judge_path(run: Run, service: Cert, existed: datetime, used_at: datetime) -
 def _check_withdrawn(
     run: Run, outcome: Outcome, service: Cert, existed: datetime, used_at: datetime
 ) -> None:
-    """A list does not say why it withdrew a service, but the service's own CA may."""
+    """A list does not say why it withdrew a service, but the service's own CA may.
+
+    `service` is the listed certificate: the token's signer, or a CA above it.
+    """
     purpose = Purpose.TIME_STAMPING
     for issuer in certificates.possible_issuers(run, service, outcome):
         below = certificates.validate(run, service, purpose, existed, used_at=used_at, root=issuer)

@@ -5,11 +5,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 import hsmsign
-from hsmsign.asn1 import oids
-from hsmsign.cades import imprints
-from hsmsign.cades.hash_index import Indexer
-from hsmsign.cms.signed_data import SignedData
-from hsmsign.crypto.digests import SHA256
+from hsmsign.asn1 import der, oids
 from tests.support import forge
 from tests.support.forge import DOCUMENT, YEAR
 
@@ -43,12 +39,7 @@ def test_the_algorithms_above_a_service_count(pki, tmp_path, sealed):
 
 def test_an_archive_time_stamp_over_no_revocation_data_ends_with_the_signer(pki, tmp_path):
     key = pki.key()
-    signed = forge.stamped(forge.signature(key), pki.tsa)
-    parsed = SignedData.parse(signed)
-    index = Indexer(parsed, parsed.signers[0]).make(SHA256)
-    covered = imprints.archive_input(parsed, parsed.signers[0], SHA256.of(DOCUMENT), index)
-    token = forge.with_unsigned(pki.tsa.stamp(covered), oids.HASH_INDEX_V3, index)
-    signed = forge.with_unsigned(signed, oids.ARCHIVE_TIME_STAMP_V3, token)
+    signed = forge.archive_stamped(forge.stamped(forge.signature(key), pki.tsa), pki.tsa)
     end = key.certificate.not_valid_after_utc
     assert states_around(end, pki, tmp_path, signed) == ["due", "invalid"]
 
@@ -83,6 +74,20 @@ def test_a_certificate_from_outside_the_file_is_proven_by_a_renewal_in_time(pki,
         pki.clock.set(moment)
         states += (entry.state for entry in archive().renew())
     assert states[-1] == "ok" and "renewed" in states and "invalid" not in states
+
+
+def test_a_seal_proves_a_certificate_wherever_the_file_holds_it(pki, tmp_path):
+    end = pki.clock() + 3 * YEAR
+    key = pki.root.sub_ca("Test Brief CA", not_after=end).key()
+    values = der.sequence(*map(forge.encoded, (key.certificate, *key.chain)))
+    signed = forge.with_unsigned(plain_cms(pki, key, []), oids.CERTIFICATE_VALUES, values)
+    (folder := tmp_path / "shelf").mkdir()
+    (folder / "file.p7m").write_bytes(signed)
+    archive = hsmsign.Archive(folder, validator=forge.validator(pki), tsa=pki.tsa_url)
+    archive.seal()
+    for moment in (end - 2 * YEAR + 300 * DAY, end - 30 * DAY, end + YEAR):
+        pki.clock.set(moment)
+        assert [entry.state for entry in archive.renew()] in (["ok"], ["renewed"])
 
 
 def test_plain_cms_with_its_own_crls_is_not_due_in_the_past(pki):

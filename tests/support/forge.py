@@ -9,6 +9,8 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 import hsmsign
 from hsmsign.asn1 import der, oids, tlv
+from hsmsign.cades import imprints
+from hsmsign.cades.hash_index import Indexer
 from hsmsign.cms.signed_data import SignedData
 from hsmsign.cms.signer_info import attribute
 from hsmsign.crypto import algorithms, digests
@@ -83,6 +85,15 @@ def with_unsigned(signed, oid, *values):
 def stamped(signed, tsa, **options):
     token = tsa.stamp(value_of(signed), **options)
     return with_unsigned(signed, oids.SIGNATURE_TIME_STAMP, token)
+
+
+def archive_stamped(signed, tsa):
+    """With an archive time-stamp over what is there, however incomplete that is."""
+    parsed, sha256 = SignedData.parse(signed), digests.SHA256
+    index = Indexer(parsed, parsed.signers[0]).make(sha256)
+    covered = imprints.archive_input(parsed, parsed.signers[0], sha256.of(DOCUMENT), index)
+    token = with_unsigned(tsa.stamp(covered), oids.HASH_INDEX_V3, index)
+    return with_unsigned(signed, oids.ARCHIVE_TIME_STAMP_V3, token)
 
 
 def with_data(signed, *, crls=(), answers=(), certificates=()):

@@ -130,3 +130,78 @@ def test_a_file_can_not_keep_a_withdrawn_services_ca_from_speaking(pki, europe, 
     signed = forge.signature(pki.key(not_before=then), at=then)
     signed = forge.stamped(signed, tsa, at=then, certificates=carried)
     assert not by_the_lists(pki, signed, allow_hosts=["127.0.0.1"]).timestamps[0].trusted
+
+
+def stamped_by_a_withdrawn_service(pki, europe, tsa, listed, *others):
+    """The report on a signature whose token carries no certificate above the listed one."""
+    now = pki.clock()
+    stamps = service(listed, "TSA/QTST", withdrawn(now - DAY), uses="")
+    europe.listing(service(pki.ca.certificate), stamps, *others)
+    then = now - 2 * DAY
+    signed = forge.signature(pki.key(not_before=then), at=then)
+    signed = forge.stamped(signed, tsa, at=then, certificates=[tsa.certificate])
+    return by_the_lists(pki, signed, allow_hosts=["127.0.0.1"])
+
+
+@pytest.mark.parametrize("reason", [None, "superseded", "ca-compromise"])
+def test_a_withdrawn_service_that_is_listed_as_a_ca_has_its_own_ca_asked(pki, europe, reason):
+    listed = pki.new_root("Test Stamp Root").sub_ca("Test Stamp CA")
+    if reason:
+        pki.revoke(listed.certificate, at=pki.clock() - DAY, reason=reason)
+    tsa = pki.new_tsa(issuer=listed)
+    report = stamped_by_a_withdrawn_service(pki, europe, tsa, listed.certificate)
+    assert report.timestamps[0].trusted == (reason != "ca-compromise")
+
+
+def test_the_ca_of_a_withdrawn_service_may_be_listed_for_time_stamps_alone(pki, europe):
+    issuer = pki.new_root("Test Stamp Root")
+    tsa = pki.new_tsa(issuer=issuer, issuer_url=False)
+    pki.revoke(tsa.certificate, at=pki.clock() - DAY)
+    above = service(issuer.certificate, "TSA/QTST", uses="")
+    report = stamped_by_a_withdrawn_service(pki, europe, tsa, tsa.certificate, above)
+    assert not report.timestamps[0].trusted
+
+
+@pytest.mark.parametrize("revoked", [False, True])
+@pytest.mark.parametrize("root", ["listed", "given"])
+@pytest.mark.parametrize("in_the_file", [True, False])
+def test_a_withdrawn_ca_is_an_ordinary_one_below_its_root(pki, europe, root, in_the_file, revoked):
+    ended = service(pki.ca.certificate, history=withdrawn(pki.clock() - DAY))
+    europe.listing(ended, *[service(pki.root.certificate)] * (root == "listed"))
+    if revoked:
+        pki.revoke(pki.ca.certificate, at=pki.clock() - DAY)
+    key = pki.key()
+    signed = forge.signature(key, certificates=[key.certificate, *key.chain * in_the_file])
+    report = verdict(pki, signed, eu=True, trust=pki.trust if root == "given" else ())
+    assert report.sub_indication == ("REVOKED_CA_NO_POE" if revoked else None)
+    assert revoked or report.qualification == "not-qualified"
+
+
+@pytest.mark.parametrize("given_as", ["chain", "trust"])
+def test_only_trust_lets_a_listed_responder_answer_for_another_provider(pki, europe, given_as):
+    responder = pki.new_root().key("Test Foreign Responder", purposes=["ocsp_signing"])
+    europe.publish("BE", service(responder.certificate, "Certstatus/OCSP/QC", uses=""))
+    europe.listing(service(pki.ca.certificate))
+    key = pki.key()
+    answer = pki.ca.ocsp_answer(key.certificate, signer=responder)
+    signed = forge.with_data(forge.signature(key), answers=[answer])
+    options = {"trust": (), given_as: responder.certificate}
+    assert bool(verdict(pki, signed, eu=True, offline=True, **options)) == (given_as == "trust")
+
+
+@pytest.mark.parametrize("archived", [True, False])
+def test_an_archived_countersignature_does_not_date_a_certificate_added_later(
+    pki, europe, archived
+):
+    issuer = pki.root.sub_ca("Test Ended CA")
+    key, signed = issuer.key(), forge.signer(pki, "B-LT").sign(forge.DOCUMENT)
+    countersigner = forge.signer_info(key, None, content=forge.value_of(signed))
+    signed = forge.with_unsigned(signed, oids.COUNTERSIGNATURE, countersigner)
+    signed = forge.with_data(signed, certificates=[key.certificate] * archived)
+    signed = forge.archive_stamped(signed, pki.tsa)
+    signed = forge.with_data(signed, certificates=[key.certificate] * (not archived))
+    ended = service(issuer.certificate, history=withdrawn(pki.clock.advance(DAY)))
+    stamps = service(pki.tsa.certificate, "TSA/QTST", uses="")
+    europe.listing(service(pki.ca.certificate), ended, stamps)
+    pki.clock.advance(DAY)
+    assert bool(by_the_lists(pki, signed).countersignatures[0]) == archived
