@@ -21,8 +21,9 @@ class Edition:
         return self.next_update is not None and self.next_update < at
 
     def older_than(self, other: "Edition") -> bool:
-        """By number or by date: a key that has expired can still sign an early date."""
-        return self.sequence < other.sequence or self.issued < other.issued
+        """A closed list also by its date alone, since a key that has expired can sign one."""
+        back_dated = self.next_update is None and self.issued < other.issued
+        return back_dated or (self.sequence, self.issued) < (other.sequence, other.issued)
 
 
 @dataclass(frozen=True)

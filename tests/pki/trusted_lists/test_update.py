@@ -363,3 +363,10 @@ def test_a_list_goes_with_the_key_that_signed_it(europe, pki, signed_again):
     status = europe.update()["AT"]
     expected = ("current", 6) if signed_again else ("missing", None)
     assert (status.state, status.sequence, status.services) == (*expected, 0)
+
+
+def test_an_edition_that_was_dated_ahead_does_not_shut_out_the_next(europe, pki):
+    europe.listing(service(pki.ca.certificate), sequence=5, issued=NOW + 30 * DAY)
+    europe.publish("AT", sequence=6)
+    status = europe.update()["AT"]
+    assert (status.sequence, status.services) == (6, 0)
