@@ -51,7 +51,7 @@ class Survey:
         if not stat.S_ISREG(status.st_mode):
             # A link within the folder names a file that is met under its own name.
             if not folder.leads_outside(self.examiner.root, path):
-                return Surveyed(None)
+                return Surveyed(None, self._bound_by(path) if self.job == "renew" else None)
             warning = "the link leads out of the folder"
             return Surveyed(ArchiveEntry(path, "skipped", warnings=(warning,)))
         record = beside if os.path.lexists(beside) else None
@@ -70,6 +70,16 @@ class Survey:
                 raise
         _check_nothing_lost(path, record)
         return Surveyed(None)
+
+    def _bound_by(self, link: str) -> str | None:
+        """A link's name pairs its target with a record, or with a document, as a file's does."""
+        if not Path(link).is_file():
+            return None
+        if os.path.lexists(f"{link}.ers"):
+            return os.path.realpath(link)
+        with suppress(FileError), self.examiner.opened(link) as pair:
+            return os.path.realpath(pair.document.name) if pair.document else None
+        return None
 
     def _signature(self, pair: Pair, record: str | None, fingerprint: folder.Fingerprint) -> Found:
         seen = self.examiner.see(pair, record)

@@ -213,3 +213,21 @@ def test_a_file_that_another_signs_is_never_rewritten(shelf, name):
         states = shelf.states(shelf.archive().renew(dry_run=dry_run))
         assert states == {"a.p7m": "signed-as-document", name: "ok"}
     assert not shelf.changed_since(before)
+
+
+@pytest.mark.parametrize("neighbour", ["a signature", "a record"])
+def test_nor_is_one_that_is_signed_or_sealed_under_a_links_name(shelf, neighbour):
+    shelf.short_lived_service()
+    path = shelf.sign("a.p7m", level="B-LTA")
+    shelf.lasting_service()
+    (shelf.folder / "link.p7m").symlink_to("a.p7m")
+    if neighbour == "a record":
+        shelf.archive().seal()
+        (shelf.folder / "a.p7m.ers").rename(shelf.folder / "link.p7m.ers")
+    else:
+        signer = forge.signer(shelf.pki, "B-LTA", detached=True)
+        (shelf.folder / "stored").write_bytes(signer.sign(path.read_bytes()))
+        (shelf.folder / "link.p7m.p7s").symlink_to("stored")
+    before = shelf.contents()
+    assert shelf.states(shelf.archive().renew())["a.p7m"] == "signed-as-document"
+    assert not shelf.changed_since(before)
