@@ -28,6 +28,8 @@ _CONSTRAINING = {
     "2.5.29.36",  # policy constraints
     "2.5.29.54",  # inhibit anyPolicy
 }
+_HARMLESS = {x509.BASIC_CONSTRAINTS, x509.KEY_USAGE, x509.EXTENDED_KEY_USAGE}
+_BINDING = _CONSTRAINING - {*_HARMLESS, x509.CERTIFICATE_POLICIES}
 _MOMENT = datetime(2000, 1, 1, tzinfo=UTC)
 _ALGORITHM = algorithms.identifier(algorithms.Algorithm("ed25519"))
 _KEY = der.sequence(_ALGORITHM, der.bits(bytes(32)))
@@ -44,9 +46,35 @@ def violation(path: tuple[Cert, ...]) -> str | None:
     if not (anchor.is_ca or from_before_extensions) or not anchor.allows(Usage.KEY_CERT_SIGN):
         return f"the anchor {anchor} is not a CA, so it can't vouch for other certificates"
     try:
-        return _checked(_outlines(path))
+        if any(length < 0 for issuer in path[1:] for length in _lengths(issuer)):
+            return "a path length is negative"  # the library takes that for no limit
+        return None if _is_plain(path) else _checked(_outlines(path))
     except (ValueError, TypeError, KeyError, AttributeError, NotImplementedError) as cause:
         return "its constraints can't be evaluated: " + str(cause).partition("\n")[0]
+
+
+def _is_plain(path: tuple[Cert, ...]) -> bool:
+    """Whether there is nothing to ask the library, which takes as long to load as all the rest.
+
+    That is so if each issuer is a CA with room below it, and nothing else limits the path.
+    """
+    for certificate in path:
+        for oid, extension in certificate.extensions.items():
+            if oid in _BINDING or (extension.critical and oid not in _HARMLESS):
+                return False
+    return all(
+        issuer.is_ca
+        and issuer.allows(Usage.KEY_CERT_SIGN)
+        and all(length >= below for length in _lengths(issuer))
+        for below, issuer in enumerate(path[1:])
+    )
+
+
+def _lengths(issuer: Cert) -> list[int]:
+    """The pathLenConstraint, if there is one."""
+    rights = issuer.extensions.get(x509.BASIC_CONSTRAINTS)
+    fields = rights.node.fields() if rights else []
+    return [field.integer() for field in fields if field.tag != tlv.BOOLEAN]
 
 
 def _outlines(path: tuple[Cert, ...]) -> tuple[bytes, ...]:
