@@ -78,4 +78,4 @@ def test_setup_knows_every_package_that_a_test_asks_for():
     asked = {package for source in sources for package in re.findall(call, source)}
     known = re.findall(r"^    \S+ +(\S+) +\S+ +\S+$", (PROJECT / "scripts/setup").read_text(), re.M)
     assert "softhsm2" in asked
-    assert asked - {"coreutils"} <= set(known)
+    assert asked - {"bash", "coreutils"} <= set(known)  # the script itself runs on those
