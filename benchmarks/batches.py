@@ -1,9 +1,11 @@
 """Many files in one command."""
 
 import os
+import tempfile
 from datetime import timedelta
 from functools import partial
 from itertools import cycle
+from pathlib import Path
 
 from benchmarks.figures import Comparison, Growth, at_least, at_most, compared, duration
 from benchmarks.measuring import best_of
@@ -17,8 +19,6 @@ def long_term(rig):
     services, count, jobs = rig.pki.services, 1000, 16
     with rig.scratch() as folder:
         level = ("--level", "B-LT", *rig.tsa, *rig.trust)
-        sign = partial(rig.hsmsign, "sign", *_documents(folder, count), *rig.key, *level)
-
         seconds = cycle(range(200))
 
         def at_its_own_time(request):
@@ -26,13 +26,15 @@ def long_term(rig):
             return rig.pki.tsa.reply(request.body, at=rig.pki.clock() - ago)
 
         def timed(jobs, answer=services.tsa.normal):
-            for signature in folder.glob("*.p7m"):
-                signature.unlink()
+            # ext4 without a journal is slow to make files where many have just been deleted.
+            own = Path(tempfile.mkdtemp(dir=folder))
+            names = _documents(own, count)
+            os.sync()
             services.reset()
             services.tsa.respond(answer)
             for service in (services.tsa, services.ocsp, services.crl, services.issuer):
                 service.delay = _DELAY
-            return sign("--jobs", jobs, cwd=folder)
+            return rig.hsmsign("sign", *names, *rig.key, *level, "--jobs", jobs, cwd=own)
 
         (one,) = best_of(1, partial(timed, 1))
         apart, many = best_of(5, partial(timed, jobs, at_its_own_time), partial(timed, jobs))
