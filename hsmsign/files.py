@@ -63,6 +63,15 @@ def data_folder() -> Path:
     return Path(os.environ.get("HSMSIGN_DATA_DIR") or platformdirs.user_data_dir("hsmsign"))
 
 
+def is_free(path: StrPath) -> bool:
+    """Whether nothing has this name yet, and a file may be made under it."""
+    try:
+        os.lstat(path)
+    except OSError as cause:
+        return cause.errno == errno.ENOENT and os.access(Path(path).parent, os.W_OK)
+    return False
+
+
 def check_writable(path: StrPath, *, overwrite: bool = False) -> None:
     """Fail early, before a PIN or a time-stamp is spent on output that can't be written."""
     folder = Path(path).parent

@@ -8,6 +8,7 @@ import sys
 import tracemalloc
 from collections import Counter
 from contextlib import contextmanager
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -159,6 +160,29 @@ def test_a_file_that_changes_while_it_is_hashed_is_not_signed(
     reads.after = lambda: change(document)
     with noticed(document):
         Signer(pki.key(), detached=detached).sign_file(document)
+
+
+@pytest.mark.parametrize("change", [overwrite, append, truncate])
+def test_a_small_file_that_changes_while_it_is_read_is_not_signed(
+    change, pki, tmp_path, monkeypatch
+):
+    document, signer = old_document(tmp_path, 100), Signer(pki.key())
+
+    class Disturbed(io.FileIO):
+        def read(self, length):
+            change(document)
+            return super().read(length)
+
+    monkeypatch.setattr(io, "FileIO", Disturbed)
+    with noticed(document):
+        signer.sign_file(document)
+
+
+def test_a_file_whose_stated_size_is_untrue_is_read_to_its_end():
+    path = Path("/proc/version")
+    assert path.stat().st_size == 0
+    with source.open_source(path) as opened:
+        assert b"".join(opened.chunks()) == path.read_bytes()
 
 
 @pytest.mark.parametrize("size", [100, 4 * source.BLOCK])

@@ -196,9 +196,15 @@ def read(data: bytes, start: int = 0, end: int | None = None) -> Node:
     """The element that begins at `start`. What follows it is left alone."""
     if end is None:
         end = len(data)
-    # Most elements have a header of two octets, and the call would cost more than reading it.
+    # The two usual forms of header are read here, since the call would cost more than that.
     body = start + 2
-    if body > end or (length := data[start + 1]) > 0x7F or (tag := data[start]) & 0x1F == 0x1F:
+    if body > end:
+        raise Truncated
+    tag, length = data[start], data[start + 1]
+    if length == 0x82 and tag & 0x1F != 0x1F and body + 2 <= end:
+        length = data[body] << 8 | data[body + 1]
+        body += 2
+    elif length > 0x7F or tag & 0x1F == 0x1F:
         tag, body, length = header(data, start, end)
         if length == INDEFINITE:
             stop = _end_of_contents(data, body, end)

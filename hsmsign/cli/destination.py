@@ -173,7 +173,7 @@ def _report_error(name: str, error: Error, tally: Tally) -> None:
 def _check_readable(name: str) -> None:
     try:
         if name != "-" and not Path(name).is_fifo():
-            Path(name).open("rb").close()
+            Path(name).open("rb", buffering=0).close()
     except OSError as cause:
         raise files.unreadable(name, cause) from cause
 

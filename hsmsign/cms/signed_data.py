@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 from hsmsign.asn1 import der, oids, tlv
-from hsmsign.asn1.memo import remembered
 from hsmsign.cms import splicing
 from hsmsign.cms.content import Content
 from hsmsign.cms.cursor import Cursor
@@ -19,6 +18,7 @@ CERTIFICATES_TAG = 0xA0
 CRLS_TAG = 0xA1
 OTHER_REVOCATION_TAG = 0xA1
 
+_REPEATED_BYTES = 16_384
 _SIGNED_DATA = der.oid(oids.SIGNED_DATA)
 
 
@@ -122,11 +122,11 @@ class SignedData:
 
     @cached_property
     def certificate_choices(self) -> list[bytes]:
-        return list(_members(self.certificate_set.raw)) if self.certificate_set else []
+        return _members(self.certificate_set)
 
     @cached_property
     def revocation_choices(self) -> list[bytes]:
-        return splicing.members_of(self.crl_set)
+        return _members(self.crl_set)
 
     @cached_property
     def certificates(self) -> list[Cert]:
@@ -135,9 +135,8 @@ class SignedData:
 
     def replacing(self, old: SignerInfo, new: SignerInfo) -> "SignedData":
         """This signature with one signer changed. Signers that were in DER order stay in it."""
-        signers = splicing.with_replaced(self.signer_set, old.der, new.der)
-        signer_set = tlv.read(splicing.resorted(self.signer_set, signers))
-        return replace(self, signer_set=signer_set, parsed=(*self.signers, new))
+        signers = splicing.with_replaced(self.signer_set, old.der, new.der, as_set=True)
+        return replace(self, signer_set=tlv.read(signers), parsed=(*self.signers, new))
 
     def adding(
         self,
@@ -192,9 +191,14 @@ def _frame(size: int, indefinite: tuple[bool, bool, bool]) -> tuple[bytes, bytes
     return before, after
 
 
-@remembered(entries=32, longest=16_384)
-def _members(encoded: bytes) -> list[bytes]:
-    """One signer, and one time-stamp service, send the same certificates each time."""
+def _members(field: tlv.Node | None) -> list[bytes]:
+    """One signer, and one time-stamp service, send the same validation data each time."""
+    small = field and field.end - field.start <= _REPEATED_BYTES  # a large one is not copied
+    return list(_repeated_members(field.raw)) if field and small else splicing.members_of(field)
+
+
+@lru_cache(maxsize=32)
+def _repeated_members(encoded: bytes) -> list[bytes]:
     return splicing.members_of(tlv.read(encoded))
 
 
@@ -226,9 +230,10 @@ def _read_encapsulated(cursor: Cursor) -> Encapsulated:
 
 
 def _with(container: tlv.Node, members: Sequence[bytes]) -> tlv.Node:
-    held = set(splicing.members_of(container)) if members else set()
+    old = _members(container) if members else []
+    held = set(old)
     new = [member for member in dict.fromkeys(members) if member not in held]
-    return tlv.read(splicing.with_members(container, container.tag, new)) if new else container
+    return tlv.read(splicing.changed_set(container, old, old + new)) if new else container
 
 
 def _with_optional(field: tlv.Node | None, tag: int, members: Sequence[bytes]) -> tlv.Node | None:

@@ -94,7 +94,7 @@ class SignerInfo:
 
     @cached_property
     def digest(self) -> Digest:
-        return _read_digest(self.digest_identifier.raw)
+        return algorithms.stated_digest(self.digest_identifier)
 
     @cached_property
     def algorithm(self) -> Algorithm:
@@ -129,8 +129,9 @@ class SignerInfo:
             if self.unsigned.node and any(value.raw == old for value in entry.values):
                 values = splicing.with_replaced(entry.value_set, old, new)
                 changed = splicing.refilled(entry.node, [entry.type.raw, values])
-                unsigned = splicing.with_replaced(self.unsigned.node, entry.node.raw, changed)
-                return self.with_unsigned(splicing.resorted(self.unsigned.node, unsigned))
+                return self.with_unsigned(
+                    splicing.with_replaced(self.unsigned.node, entry.node.raw, changed, as_set=True)
+                )
         raise LookupError(oid)
 
     def with_unsigned(self, unsigned: bytes) -> "SignerInfo":
@@ -151,8 +152,3 @@ def _read_attribute(encoded: bytes) -> Attribute:
 def _read_identifier(encoded: bytes) -> tuple[names.Name, int]:
     issuer, serial, *_ = tlv.read(encoded).fields(2)
     return names.name(issuer.raw), serial.integer()
-
-
-@remembered(entries=32, longest=64)
-def _read_digest(encoded: bytes) -> Digest:
-    return algorithms.stated_digest(tlv.read(encoded))

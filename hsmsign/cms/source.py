@@ -5,6 +5,7 @@ import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
+from itertools import chain
 from typing import BinaryIO, Self, TypeAlias
 
 from hsmsign import files
@@ -123,13 +124,22 @@ def open_source(value: Input) -> Source:
         )
     try:
         file = io.FileIO(name)
-        status = os.fstat(file.fileno())
+        state = _state_if_file(file)
+        if state and state[0] > _HELD_IN_MEMORY:
+            return _File(io.BufferedReader(file), name)
+        with file:
+            return _small(file, state, name) if state else spool(stream_chunks(file), name)
     except OSError as cause:
         raise files.unreadable(name, cause) from cause
-    if stat.S_ISREG(status.st_mode) and status.st_size > _HELD_IN_MEMORY:
-        return _File(io.BufferedReader(file), name)
-    with file:
-        return spool(stream_chunks(file), name)
+
+
+def _small(file: BinaryIO, state: tuple[int, int], name: str) -> Source:
+    data = file.read(state[0] + 1)
+    if _state(file) != state:
+        raise changed(name)
+    if len(data) == state[0]:
+        return Source(data, name)
+    return spool(chain([data], stream_chunks(file)), name)  # its size is untrue, as in /proc
 
 
 def stream_name(stream: BinaryIO) -> str:

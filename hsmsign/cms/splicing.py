@@ -28,25 +28,24 @@ def in_der_order(members: Sequence[bytes]) -> bool:
 
 
 def with_members(container: tlv.Node | None, tag: int, new: Sequence[bytes]) -> bytes:
-    """A SET OF with more members. DER stays DER; any other order is left as it is."""
+    """A SET OF with more members."""
     if container is None:
         return der.set_of(new, tag) if new else b""
     if not new:
         return container.raw
     old = members_of(container)
-    keep_sorted = in_der_order(old) and not container.indefinite
-    return refilled(container, sorted([*old, *new]) if keep_sorted else [*old, *new])
+    return changed_set(container, old, [*old, *new])
 
 
-def with_replaced(container: tlv.Node, old: bytes, new: bytes) -> bytes:
-    """A container with one member replaced, or dropped when `new` is empty, in its place."""
-    members = members_of(container)
-    members[members.index(old)] = new
-    return refilled(container, members)
+def with_replaced(container: tlv.Node, old: bytes, new: bytes, *, as_set: bool = False) -> bytes:
+    """A container with one member replaced, or dropped when `new` is empty."""
+    before = members_of(container)
+    after = before.copy()
+    after[before.index(old)] = new
+    return changed_set(container, before, after) if as_set else refilled(container, after)
 
 
-def resorted(before: tlv.Node, after: bytes) -> bytes:
-    """Put a changed SET OF back in DER order, if it was in that order before."""
-    if before.indefinite or not in_der_order(members_of(before)):
-        return after
-    return der.set_of(members_of(tlv.read(after)), before.tag)
+def changed_set(container: tlv.Node, before: Sequence[bytes], after: Sequence[bytes]) -> bytes:
+    """A SET OF with other members. DER stays DER; any other order is left as it is."""
+    keep_sorted = in_der_order(before) and not container.indefinite
+    return refilled(container, sorted(after) if keep_sorted else after)

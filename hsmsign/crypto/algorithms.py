@@ -118,6 +118,12 @@ def identified(encoded: bytes, digest: Digest | None = None) -> Algorithm:
 
 def stated_digest(identifier: tlv.Node) -> Digest:
     """A digest field's algorithm. Some old tools put a signature algorithm's OID there."""
+    return _stated_digest(identifier.raw)
+
+
+@remembered(entries=32, longest=64)
+def _stated_digest(encoded: bytes) -> Digest:
+    identifier = tlv.read(encoded)
     _, name = _TABLE.get(identifier.fields(1)[0].oid(), (None, None))
     return digests.BY_NAME[name] if name else digests.identified(identifier)
 

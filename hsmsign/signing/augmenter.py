@@ -241,16 +241,17 @@ class Augmenter:
 
     def _add_later_stamps(self, draft: Draft, judged: Judged) -> None:
         level, facts = self._level_for(judged), judged.facts
-        signer = draft.signer(facts.key)
-        signature_stamps = signer.unsigned.of_type(oids.SIGNATURE_TIME_STAMP)
-        for oid, covered in (
-            (oids.C_TIME_STAMP, imprints.c_input(signer, signature_stamps)),
-            (oids.REFERENCES_TIME_STAMP, imprints.references_input(signer)),
-        ):
-            if oid in level.requires - judged.features:
-                digest = self.stamper.digest_for(facts)
-                token = self.stamper.add(draft, facts.key, digest, oid, covered)
-                self.stamper.support(draft, facts, token)
+        signer, lacks = draft.signer(facts.key), level.requires - judged.features
+
+        def add(oid: str, covered: bytes) -> None:
+            token = self.stamper.add(draft, facts.key, self.stamper.digest_for(facts), oid, covered)
+            self.stamper.support(draft, facts, token)
+
+        if oids.C_TIME_STAMP in lacks:
+            signature_stamps = signer.unsigned.of_type(oids.SIGNATURE_TIME_STAMP)
+            add(oids.C_TIME_STAMP, imprints.c_input(signer, signature_stamps))
+        if oids.REFERENCES_TIME_STAMP in lacks:
+            add(oids.REFERENCES_TIME_STAMP, imprints.references_input(signer))
         if level.archived:
             self.stamper.support(draft, facts, self.stamper.add_archive(draft, facts))
 

@@ -157,7 +157,7 @@ def same_file(source: object, output: object) -> bool:
 def check_output(output: Output, overwrite: bool, *documents: object) -> None:
     """Fail before any PIN or time-stamp is spent."""
     path = path_of(output)
-    if path is None:
+    if path is None or files.is_free(path):
         return
     taken = os.path.lexists(path)
     if taken and any(same_file(document, path) for document in documents):

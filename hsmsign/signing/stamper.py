@@ -5,6 +5,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 
 from hsmsign.asn1 import der, oids, tlv
+from hsmsign.asn1.memo import remembered
 from hsmsign.cades import imprints
 from hsmsign.cades.hash_index import Indexer
 from hsmsign.cades.stamps import Coverage
@@ -130,16 +131,19 @@ def _in_der(token: TimeStampToken) -> TimeStampToken:
     """Table 1, requirement l. Services send BER and unsorted sets; no signed byte is touched."""
     signed = token.signed
 
-    def in_order(field: tlv.Node) -> tlv.Node:
-        return tlv.read(der.set_of(splicing.members_of(field), field.tag))
-
     framed = SignedData(
         signed.version,
-        in_order(signed.digest_algorithms),
+        _sorted(signed.digest_algorithms.raw),
         Encapsulated(signed.encapsulated.type_der, signed.content),
-        in_order(signed.certificate_set) if signed.certificate_set else None,
-        in_order(signed.crl_set) if signed.crl_set else None,
-        in_order(signed.signer_set),
+        _sorted(signed.certificate_set.raw) if signed.certificate_set else None,
+        _sorted(signed.crl_set.raw) if signed.crl_set else None,
+        _sorted(signed.signer_set.raw),
     )
     encoded = framed.encode()
     return token if encoded == token.der else TimeStampToken(encoded)
+
+
+@remembered(entries=32, longest=16_384)
+def _sorted(encoded: bytes) -> tlv.Node:
+    field = tlv.read(encoded)
+    return tlv.read(der.set_of(splicing.members_of(field), field.tag))
