@@ -1,12 +1,26 @@
 """Remembering what an encoding says, since the files of one sender repeat most of their parts."""
 
+import functools
+import sys
 from collections.abc import Callable
 from functools import lru_cache, wraps
-from typing import Concatenate, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
 
 Encoding = TypeVar("Encoding", bound=bytes | str)
 More = ParamSpec("More")
 Meaning = TypeVar("Meaning")
+
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    from functools import cached_property as cached_property
+else:
+
+    class cached_property(functools.cached_property):
+        """Python 3.11 has one lock for all instances, so threads with other files would queue."""
+
+        def __get__(self, instance, owner=None):
+            if instance is None:
+                return self
+            return instance.__dict__.setdefault(self.attrname, self.func(instance))
 
 
 def remembered(

@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import chain
 
 from hsmsign.asn1 import der, oids, tlv
+from hsmsign.asn1.memo import cached_property
 from hsmsign.cms import integrity
 from hsmsign.cms.census import HARMLESS, Census, CountingCursor
 from hsmsign.cms.content import Content

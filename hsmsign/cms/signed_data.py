@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 from hsmsign.asn1 import der, oids, tlv
+from hsmsign.asn1.memo import cached_property
 from hsmsign.cms import splicing
 from hsmsign.cms.content import Content
 from hsmsign.cms.cursor import Cursor

@@ -1,10 +1,9 @@
 """SignerInfo (RFC 5652, 5.3) as an immutable view over its original bytes."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 from hsmsign.asn1 import der, oids, tlv
-from hsmsign.asn1.memo import remembered
+from hsmsign.asn1.memo import cached_property, remembered
 from hsmsign.cms import splicing
 from hsmsign.crypto import algorithms, names
 from hsmsign.crypto.algorithms import Algorithm

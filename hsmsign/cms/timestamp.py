@@ -1,9 +1,9 @@
 """A time-stamp token (RFC 3161, RFC 5816)."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 from hsmsign.asn1 import oids, tlv
+from hsmsign.asn1.memo import cached_property
 from hsmsign.cms import integrity
 from hsmsign.cms.integrity import Integrity
 from hsmsign.cms.signed_data import SignedData
