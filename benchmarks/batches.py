@@ -8,7 +8,7 @@ from itertools import cycle
 from pathlib import Path
 
 from benchmarks.figures import Comparison, Growth, at_least, at_most, compared, duration
-from benchmarks.measuring import best_of
+from benchmarks.measuring import best_of, in_turns
 from benchmarks.rig import DOCUMENT
 
 _DELAY = 0.05
@@ -52,7 +52,7 @@ def long_term(rig):
         one.wall / apart.wall,
     )
     waiting = count * _DELAY / jobs
-    yield compared(work, many.wall, "the time-stamp service alone", waiting, aim=at_most(1.2))
+    yield compared(work, [many.wall], "the time-stamp service alone", [waiting], aim=at_most(1.2))
     fetched = f"{fetches} revocation fetches"
     yield Comparison(work, fetched, f"{count:,} files", fetches / count, at_most(0.05))
 
@@ -74,9 +74,9 @@ def verify_jobs(rig):
         work = f"`verify --jobs {cores}`, 4,000 B-LTA files"
         against, gain = f"one job: {duration(one.wall)}", one.wall / many.wall
         yield Comparison(work, duration(many.wall), against, gain, at_least(0.7 * cores))
-        one, many = best_of(5, partial(timed, 10, 1), partial(timed, 10, cores))
+        one, many = in_turns(21, lambda: timed(10, 1).cpu, lambda: timed(10, cores).cpu)
         work = f"`verify --jobs {cores}`, 10 files"
-        yield compared(work, many.cpu, "one job", one.cpu, at_most(1.1))
+        yield compared(work, many, "one job", one, at_most(1.1))
 
 
 def growth(rig):

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from benchmarks.measuring import median_round
+
 
 class Bound(NamedTuple):
     sign: str
@@ -43,7 +45,8 @@ class Comparison:
 
 
 def compared(work, ours, rival, theirs, must=None, aim=None):
-    """Our seconds as a share of a rival's."""
+    """Our seconds as a share of a rival's, from both sides' seconds in each round."""
+    ours, theirs = median_round(ours, theirs)
     against = f"{rival}: {duration(theirs)}"
     return Comparison(work, duration(ours), against, ours / theirs, must, aim)
 

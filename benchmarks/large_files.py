@@ -3,10 +3,9 @@
 import os
 import shutil
 import sys
-from functools import partial
 
 from benchmarks.figures import Peaks, at_most, compared
-from benchmarks.measuring import best_of, process
+from benchmarks.measuring import in_turns, process
 from hsmsign.testing import soft_key
 
 GIB = 1 << 30
@@ -17,15 +16,15 @@ def speed(rig):
     with rig.scratch() as folder:
         document = _document(folder, 1)
         rig.hsmsign("sign", document, *rig.key)
-        signing, verifying, floor = best_of(
-            3,
-            partial(rig.hsmsign, "sign", document, "--detached", "--force", *rig.key),
-            partial(rig.hsmsign, "verify", f"{document}.p7m", *rig.trust),
-            partial(process, "openssl", "dgst", "-sha256", document),
+        signing, floor, verifying = in_turns(
+            5,
+            lambda: rig.hsmsign("sign", document, "--detached", "--force", *rig.key).cpu,
+            lambda: process("openssl", "dgst", "-sha256", document).cpu,
+            lambda: rig.hsmsign("verify", f"{document}.p7m", *rig.trust).cpu,
         )
     for work, ours, must in (("sign detached", signing, 1.5), ("verify attached", verifying, 1.8)):
         bounds = at_most(must), at_most(1.2)
-        yield compared(f"1 GiB: {work}", ours.cpu, "`openssl dgst`", floor.cpu, *bounds)
+        yield compared(f"1 GiB: {work}", ours, "`openssl dgst`", floor, *bounds)
 
 
 def memory(rig):

@@ -1,4 +1,4 @@
-"""Timing. Contenders take turns, and each keeps its best round, since noise only ever adds."""
+"""Timing. Contenders take turns, because a machine's speed changes by the second."""
 
 import gc
 import subprocess
@@ -48,12 +48,26 @@ def cpu_each(work, items):
     return (time.process_time() - started) / len(items)
 
 
+def in_turns(rounds, *contenders):
+    """Each contender's results, round by round."""
+    results = ([contender() for contender in contenders] for _ in range(rounds))
+    return list(zip(*results, strict=True))
+
+
+def median_round(ours, theirs):
+    """The two times of the round with the median ratio.
+
+    Two best rounds may be from moments at which the machine ran at different speeds.
+    """
+    rounds = sorted(zip(ours, theirs, strict=True), key=lambda pair: pair[0] / pair[1])
+    return rounds[len(rounds) // 2]
+
+
 def best_of(rounds, *contenders):
     """The least result of each contender: a number, or a Cost field by field."""
-    results = zip(*([contender() for contender in contenders] for _ in range(rounds)), strict=True)
     return [
         Cost(*map(min, zip(*own, strict=True))) if isinstance(own[0], Cost) else min(own)
-        for own in results
+        for own in in_turns(rounds, *contenders)
     ]
 
 

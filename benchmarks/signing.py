@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.padding import PKCS1v15
 from cryptography.hazmat.primitives.hashes import SHA256
 
 from benchmarks.figures import Comparison, at_least, at_most, compared
-from benchmarks.measuring import best_of, cpu_each, process
+from benchmarks.measuring import cpu_each, in_turns, median_round, process
 from benchmarks.rig import DOCUMENT, KEY_TYPES
 from benchmarks.rivals import Floor, PyHanko
 from hsmsign import Signer
@@ -26,8 +26,8 @@ def one_signature(rig):
         java.sign(holder, DOCUMENT, 3000)
         unchecked = Signer(holder.key, detached=True, self_check=False)
         with closing(PyHanko(rig.session, holder)) as pyhanko:
-            ours, floor, bare, bouncy, python = best_of(
-                25,
+            ours, floor, bare, bouncy, python = in_turns(
+                41,
                 partial(cpu_each, Signer(holder.key, detached=True).sign, [DOCUMENT] * 50),
                 partial(cpu_each, Floor(rig.session, holder).sign, [DOCUMENT] * 50),
                 partial(cpu_each, unchecked.sign, [DOCUMENT] * 50),
@@ -44,13 +44,13 @@ def whole_process(rig):
     """a whole hsmsign sign process, against importing pyHanko"""
     with rig.scratch() as folder:
         (document := folder / "document").write_bytes(DOCUMENT)
-        ours, theirs = best_of(
-            8,
-            partial(rig.hsmsign, "sign", document, "--force", *rig.key),
-            partial(process, sys.executable, "-c", "import pyhanko.sign.pkcs11"),
+        ours, theirs = in_turns(
+            11,
+            lambda: rig.hsmsign("sign", document, "--force", *rig.key).cpu,
+            lambda: process(sys.executable, "-c", "import pyhanko.sign.pkcs11").cpu,
         )
     work, rival = "A whole `hsmsign sign` process", "`import pyhanko.sign.pkcs11`"
-    yield compared(work, ours.cpu, rival, theirs.cpu, at_most(0.4), at_most(0.25))
+    yield compared(work, ours, rival, theirs, at_most(0.4), at_most(0.25))
 
 
 def two_threads(rig):
@@ -67,10 +67,7 @@ def two_threads(rig):
 
 
 def _on_threads(*signers):
-    """For each, the seconds per signature on one thread and on two, in its median round.
-
-    A core's speed changes by the second, so two best rounds would be from different machines.
-    """
+    """For each, the seconds per signature on one thread and on two, in its median round."""
     count = 10
     with ThreadPoolExecutor(2) as pool:
 
@@ -79,6 +76,5 @@ def _on_threads(*signers):
             list(pool.map(lambda _: [sign(DOCUMENT) for _ in range(count)], range(threads)))
             return (time.monotonic() - started) / count / threads
 
-        rounds = [[(seconds(sign, 1), seconds(sign, 2)) for sign in signers] for _ in range(101)]
-    by_gain = partial(sorted, key=lambda pair: pair[0] / pair[1])
-    return [by_gain(own)[len(own) // 2] for own in zip(*rounds, strict=True)]
+        times = in_turns(101, *(partial(seconds, sign, n) for sign in signers for n in (1, 2)))
+    return list(map(median_round, times[::2], times[1::2]))

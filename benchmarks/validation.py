@@ -5,7 +5,7 @@ from datetime import timedelta
 from functools import partial
 
 from benchmarks.figures import Growth, at_most, compared
-from benchmarks.measuring import allocated, best_of, cpu_each
+from benchmarks.measuring import allocated, best_of, cpu_each, in_turns
 from benchmarks.rig import DOCUMENT, KEY_TYPES
 from benchmarks.rivals import Floor, PyHanko
 from hsmsign import Extender, Signer, Validator
@@ -23,7 +23,7 @@ def one_signature(rig):
 
 
 def _contest(rig, holder):
-    rounds, count = 30, 40
+    rounds, count = 31, 40
     signer, java = Signer(holder.key, detached=True), rig.bouncy_castle
     validator = Validator([holder.root.certificate], offline=True, revocation="skip")
     floor = Floor(rig.session, holder)
@@ -34,7 +34,7 @@ def _contest(rig, holder):
     signature, document = pairs[0]
     java.verify(holder, document, [signature], 10_000)
     with closing(PyHanko(rig.session, holder)) as pyhanko:
-        return best_of(
+        return in_turns(
             rounds,
             lambda: cpu_each(lambda pair: validator.verify(*pair), next(batches)),
             partial(cpu_each, lambda pair: pyhanko.verify(*pair), pairs[:10]),
