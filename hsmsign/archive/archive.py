@@ -126,8 +126,8 @@ class _Pass:
             look, items, jobs=archive._jobs, executor=archive._executor
         ):
             archive._progress()
-            found, document = (result, None) if isinstance(result, Error) else result
-            if document:
+            found, bound = (result, ()) if isinstance(result, Error) else result
+            for document in bound:
                 self._documents.add(0, document, None)
             if isinstance(found, RecordPlan):
                 self._plan_record(found)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hsmsign.archive import folder
-from hsmsign.archive.examiner import Examiner, Pair, Seen
+from hsmsign.archive.examiner import Examiner, Pair, Seen, link_not_followed
 from hsmsign.archive.renewer import Renewer
 from hsmsign.archive.report import ArchiveEntry
 from hsmsign.cms.envelope import open_envelope
@@ -86,8 +86,10 @@ def _check_no_ones_document(root: str, path: str) -> None:
     """X.p7m may itself be what a detached X.p7m.p7s signs, and then no byte of it may change."""
     for suffix in (*SUFFIXES, *map(str.upper, SUFFIXES), ".tsr", ".tst"):
         other = Path(path + suffix)
-        if other.is_file() and not folder.leads_outside(root, other):
+        if other.is_file():
             # One that can't be read may sign it too, so that error stands.
+            if folder.leads_outside(root, other):
+                raise link_not_followed(other)
             with open_source(other) as source, suppress(FileError):
                 if open_envelope(source).content is None:
                     raise signed_by(other.name)

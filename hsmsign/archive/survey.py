@@ -26,8 +26,8 @@ Found = ArchiveEntry | RecordPlan | InPlacePlan | None
 
 class Surveyed(NamedTuple):
     found: Found
-    document: str | None = None
-    """The real path of the file beside it that it signs."""
+    bound: tuple[str, ...] = ()
+    """The real paths of the files whose bytes must not change because of it."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Survey:
         if not stat.S_ISREG(status.st_mode):
             # A link within the folder names a file that is met under its own name.
             if not folder.leads_outside(self.examiner.root, path):
-                return Surveyed(None, self._bound_by(path) if self.job == "renew" else None)
+                return Surveyed(None, self._bound_by(path) if self.job == "renew" else ())
             warning = "the link leads out of the folder"
             return Surveyed(ArchiveEntry(path, "skipped", warnings=(warning,)))
         record = beside if os.path.lexists(beside) else None
@@ -64,22 +64,21 @@ class Survey:
                 if pair.envelope.signature.signers:
                     found = self._signature(pair, record, (status.st_size, status.st_mtime_ns))
                     signed = pair.document if self.job == "renew" else None
-                    return Surveyed(found, os.path.realpath(signed.name) if signed else None)
+                    return Surveyed(found, (os.path.realpath(signed.name),) if signed else ())
         except FileError as failure:
             if failure.code != "not-a-signature":
                 raise
         _check_nothing_lost(path, record)
         return Surveyed(None)
 
-    def _bound_by(self, link: str) -> str | None:
-        """A link's name pairs its target with a record, or with a document, as a file's does."""
+    def _bound_by(self, link: str) -> tuple[str, ...]:
+        """A link's name pairs its target with a record, and with a document, as a file's does."""
         if not Path(link).is_file():
-            return None
-        if os.path.lexists(f"{link}.ers"):
-            return os.path.realpath(link)
+            return ()
+        bound = [link] if os.path.lexists(f"{link}.ers") else []
         with suppress(FileError), self.examiner.opened(link) as pair:
-            return os.path.realpath(pair.document.name) if pair.document else None
-        return None
+            bound += [pair.document.name] if pair.document else []
+        return tuple(map(os.path.realpath, bound))
 
     def _signature(self, pair: Pair, record: str | None, fingerprint: folder.Fingerprint) -> Found:
         seen = self.examiner.see(pair, record)

@@ -231,3 +231,27 @@ def test_nor_is_one_that_is_signed_or_sealed_under_a_links_name(shelf, neighbour
     before = shelf.contents()
     assert shelf.states(shelf.archive().renew())["a.p7m"] == "signed-as-document"
     assert not shelf.changed_since(before)
+
+
+def test_a_linked_signature_binds_its_document_though_it_has_a_record(shelf):
+    shelf.short_lived_service()
+    path = shelf.sign("a.p7m", level="B-LTA")
+    shelf.lasting_service()
+    signer = forge.signer(shelf.pki, "B-LTA", detached=True)
+    (shelf.folder / "stored").write_bytes(signer.sign(path.read_bytes()))
+    (shelf.folder / "a.p7m.sgn").symlink_to("stored")
+    (shelf.folder / "a.p7m.sgn.ers").touch()
+    before = shelf.contents()
+    assert shelf.states(shelf.archive().renew())["a.p7m"] == "signed-as-document"
+    assert not shelf.changed_since(before)
+
+
+def test_a_link_out_of_the_folder_may_sign_the_file_beside_it(shelf):
+    shelf.short_lived_service()
+    path = shelf.sign("a.p7m", level="B-LTA")
+    shelf.lasting_service()
+    before, outside = path.read_bytes(), shelf.folder.parent / "outside.p7s"
+    outside.write_bytes(forge.signer(shelf.pki, detached=True).sign(before))
+    (shelf.folder / "a.p7m.p7s").symlink_to(outside)
+    assert shelf.states(shelf.archive().renew())["a.p7m"] == "link-not-followed"
+    assert path.read_bytes() == before
