@@ -64,6 +64,7 @@ def _silence(terminal: int) -> bool:
     """Turn the echo off, and say whether it was on."""
     import termios
 
+    termios.tcdrain(terminal)  # after bg, the job must stop here and not in a read
     modes = termios.tcgetattr(terminal)
     if echoes := bool(modes[3] & termios.ECHO):
         modes[3] &= ~termios.ECHO

@@ -124,3 +124,19 @@ def test_the_prompt_is_still_hidden_after_ctrl_z_and_fg(box, tmp_path):
         terminal.answer("ready> ", "exit\n")
         assert terminal.status() == 0
     assert box.pin not in terminal.shown
+
+
+def test_the_prompt_is_still_hidden_after_a_spell_in_the_background(box, tmp_path):
+    (tmp_path / "a.txt").touch()
+    shell = [program("bash", "bash"), "--norc", "+o", "history", "-i"]
+    with running(tmp_path, shell, PS1="ready> ", TERM="dumb") as terminal:
+        terminal.answer("ready> ", shlex.join([*map(str, COMMAND), "sign", "a.txt"]) + "\n")
+        terminal.answer("PIN of token", "\x1a")
+        # As at a shell's own prompt, the echo is off, and the job sees what is typed.
+        busy = "stty -echo; bg; sleep .3; echo $((6 * 7))-busy; sleep .2; read; stty echo; fg\n"
+        terminal.answer("ready> ", busy)
+        terminal.answer("42-busy", "\n")
+        terminal.answer("PIN of token", f"{box.pin}\n")
+        terminal.answer("ready> ", "exit\n")
+        assert terminal.status() == 0
+    assert box.pin not in terminal.shown
