@@ -87,11 +87,13 @@ def validate(
                 if not chain.outcome.problems or chain.outcome.sub_indication == "REVOKED_NO_POE":
                     return chain
                 best = max(best or chain, chain, key=_usefulness)
-            if best or not run.policy.trust:
+            # Above an anchor that is not in force, a missing issuer may lead to one that is.
+            anchored = best and best.anchor and best.anchor.trusted_at(used_at or moment)
+            if anchored or not run.policy.trust:
                 break
             failures: list[str] = []
             if not _fetch_issuers(run, search, failures):
-                return _unanchored(run, search, purpose, failures)
+                return best or _unanchored(run, search, purpose, failures)
     except LimitError as limit:
         if best is None:
             best = Chain(Outcome(), (leaf,))

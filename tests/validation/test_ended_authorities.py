@@ -205,3 +205,12 @@ def test_an_archived_countersignature_does_not_date_a_certificate_added_later(
     europe.listing(service(pki.ca.certificate), ended, stamps)
     pki.clock.advance(DAY)
     assert bool(by_the_lists(pki, signed).countersignatures[0]) == archived
+
+
+def test_the_issuers_above_a_withdrawn_ca_are_fetched(pki, europe):
+    issuer = pki.ca.sub_ca("Test Ended CA")
+    europe.listing(service(issuer.certificate, history=withdrawn(pki.clock() - DAY)))
+    key = issuer.key()
+    signed = forge.signature(key, certificates=[key.certificate])
+    assert verdict(pki, signed, allow_hosts=["127.0.0.1"])
+    assert verdict(pki, signed, allow_hosts=["127.0.0.1"], eu=True)
