@@ -1,9 +1,11 @@
 """verify and extract."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import click
 
@@ -13,7 +15,7 @@ from hsmsign.cli.console import Tally
 from hsmsign.cli.destination import Destination, new_files, source
 from hsmsign.cli.options import TrustChoice
 from hsmsign.cli.progress import progress
-from hsmsign.errors import Error
+from hsmsign.errors import Error, FileError, UsageError
 from hsmsign.signing.draft import check_output
 from hsmsign.validation.file import document_name
 from hsmsign.validation.report import Indication, Report
@@ -68,8 +70,10 @@ def verify(
       hsmsign verify contract.pdf.p7m.ers --content contract.pdf.p7m --trust root.pem
     """
     validator = trust.validator()
+    if content is not None:
+        _check_read_once(content, names)
     if page:
-        check_output(page, force, content, *names)
+        _check_page(page, force, content, names)
     here = "-" in (*names, content)  # the standard input can't go to another process
     # A cluster's workers have a working folder of their own.
     place = os.path.abspath if scheduler and not here else source
@@ -108,9 +112,12 @@ def extract(
     """
     tally, overwrite = Tally(as_json), destination.overwrite
     if page:
-        check_output(page, overwrite, name)
+        _check_page(page, overwrite, content, [name])
     for signature, output in destination.plan([name], tally, document_name):
         to_file = isinstance(output, str)
+        if page and to_file and os.path.realpath(str(output)) == os.path.realpath(page):
+            message = f"{page} is named for both the document and the report"
+            raise FileError("exists", message, "write the report to another name")
         if unverified:
             job = partial(extract_unverified, output=output, overwrite=overwrite)
             if error := attempt(job, signature):
@@ -134,6 +141,22 @@ def extract(
             )
             console.say(note, err=not written)
     return tally.status
+
+
+def _check_read_once(content: str, names: Sequence[str]) -> None:
+    """A second reader would find the stream empty, and fail a sound signature."""
+    piped = content == "-"
+    with suppress(OSError):
+        piped = piped or Path(content).is_fifo()
+    if piped and (len(names) > 1 or content in names):
+        message = "--content is a stream, which can be read only once"
+        raise UsageError("usage", message, "save the document to a file, and name that")
+
+
+def _check_page(page: str, overwrite: bool, content: str | None, names: Sequence[str]) -> None:
+    """Not even --force lets the report replace an input, or the X that an X.p7s finds."""
+    beside = (name.rpartition(".")[0] for name in names)
+    check_output(page, overwrite, content, *names, *beside)
 
 
 def _show(

@@ -177,3 +177,35 @@ def test_progress_shows_on_a_terminal_and_nowhere_else(trust):
     os.close(screen)
     assert b"verifying" in shown
     assert subprocess.run(command, capture_output=True).stderr == b""
+
+
+@pytest.mark.parametrize("names", ["good.p7m good.p7m", "-"])
+def test_a_document_that_can_be_read_once_serves_one_signature(trust, desk, names):
+    stdin = (desk / "good.p7m").read_bytes() if names == "-" else DOCUMENT
+    ran = hsmsign("verify", *names.split(), "--content", "-", *trust, stdin=stdin)
+    assert (ran.status, ran.out) == (2, "")
+    assert hsmsign("verify", "good.p7m", "--content", "-", *trust, stdin=DOCUMENT).status == 0
+
+
+def test_so_does_a_document_in_a_pipe(trust):
+    ours, theirs = os.pipe()
+    with os.fdopen(ours, "rb"):
+        with os.fdopen(theirs, "wb") as pipe:
+            pipe.write(DOCUMENT)
+        ran = hsmsign("verify", "good.p7m", "good.p7m", "--content", f"/dev/fd/{ours}", *trust)
+    assert (ran.status, ran.out) == (2, "")
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "verify a.txt.p7s",
+        "extract good.p7m -o new --content a.txt",
+        "extract a.txt.p7s -o new",
+        "extract good.p7m -o a.txt",
+    ],
+)
+def test_a_report_never_replaces_the_document(trust, desk, line):
+    (desk / "a.txt.p7s").write_bytes((desk / "good.p7m").read_bytes())
+    ran = hsmsign(*line.split(), "--report", "a.txt", "--force", *trust)
+    assert (ran.status, (desk / "a.txt").read_bytes()) == (4, DOCUMENT)
