@@ -77,6 +77,8 @@ def parse_all(data: bytes, parse: Callable[[bytes], T], what: str | None = None)
 
     With `what`, a part that should be one and is damaged raises ValueError, naming its place.
     """
+    if _is_signature(data):
+        return []  # not even from its document, or from the bytes after it
     if found := _accepted(_elements(data), parse):
         if what and (cut := _cut_at(data)):
             raise ValueError(f"byte {cut}: the {what} there is cut short")
@@ -219,6 +221,14 @@ def _elements(data: bytes) -> Iterator[bytes]:
                 yield from _bundled(node)
             else:
                 yield node.raw
+
+
+def _is_signature(data: bytes) -> bool:
+    try:
+        kind, content, *_ = tlv.read(data).fields(2)
+        return kind.oid() == _SIGNED_DATA and bool(content.inner().fields(4)[-1].value)
+    except ValueError:
+        return False
 
 
 def _bundled(content_info: tlv.Node) -> Iterator[bytes]:

@@ -133,3 +133,15 @@ def test_a_source_without_a_certificate_is_named(tmp_path):
         loaded(tmp_path)
     with pytest.raises(UsageError, match="not a certificate"):
         loaded(7)
+
+
+@pytest.mark.parametrize("place", ["document", "streamed document", "DER after", "PEM after"])
+def test_a_signature_does_not_bring_its_own_anchor(key, chain, tmp_path, place):
+    document = b"\n" + pem(chain[0]) if "document" in place else b"text"
+    attributes = sorted(forge.usual_attributes(key, document).values())
+    signed = forge.signed_data([forge.signer_info(key, attributes)], chain, document)
+    signed = forge.streamed(signed, 9999) if "streamed" in place else signed
+    after = {"DER after": chain[0], "PEM after": b"\n" + pem(chain[0])}.get(place, b"")
+    (tmp_path / "received.p7m").write_bytes(signed + after)
+    (tmp_path / "root.cer").write_bytes(chain[1])
+    assert loaded(tmp_path) == chain[1:]
