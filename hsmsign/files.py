@@ -66,7 +66,7 @@ def data_folder() -> Path:
 def is_free(path: StrPath) -> bool:
     """Whether nothing has this name yet, and a file may be made under it."""
     try:
-        os.lstat(path)
+        Path(path).lstat()
     except OSError as cause:
         return cause.errno == errno.ENOENT and os.access(Path(path).parent, os.W_OK)
     return False

@@ -66,3 +66,11 @@ def test_a_bad_path_is_an_error_that_names_it(target, name):
 def test_an_endless_file_meets_the_limit():
     with pytest.raises(FileError, match="/dev/zero is past the limit of 9 bytes"):
         files.read(Path("/dev/zero"), Limit("bytes", 9))
+
+
+def test_only_a_new_name_in_a_folder_that_exists_is_free(target, monkeypatch):
+    monkeypatch.chdir(target.parent)
+    Path("taken").touch()
+    Path("dangling").symlink_to("nothing")
+    names = ["a", "", ".", "taken", "dangling", "taken/a", "missing/a", "a" * 300]
+    assert list(filter(files.is_free, names)) == ["a"]
