@@ -31,6 +31,7 @@ _COMMENT = re.compile(rb"(?:\xef\xbb\xbf)?[ \t]*+(?:[#;]|//)")
 _LONG_DASHES = ("\u2013".encode(), "\u2014".encode())
 _NOT_BASE64 = re.sub(rb"[A-Za-z0-9+/]", b"", bytes(range(256)))
 _SIGNED_DATA = "1.2.840.113549.1.7.2"
+_SIGNING_USES = ("2.5.29.37.0", "1.3.6.1.5.5.7.3.4")
 
 
 def load_certificates(sources: Certificates) -> list[Cert]:
@@ -79,19 +80,21 @@ def parse_all(data: bytes, parse: Callable[[bytes], T], what: str | None = None)
     """
     if _is_signature(data):
         return []  # not even from its document, or from the bytes after it
-    if found := _accepted(_elements(data), parse):
+    if found := _accepted(_elements(data), parse, what):
         if what and (cut := _cut_at(data)):
             raise ValueError(f"byte {cut}: the {what} there is cut short")
         return found
     data = _plain(data)
     if not _BLOCK.search(data):
-        return _accepted(_elements(_from_base64(data)), parse)
+        return _accepted(_elements(_from_base64(data)), parse, what)
     for block in _blocks(data):
         ELEMENTS.check(len(found))
-        label = block[1].upper().split()
+        label, contents = block[1].upper().split(), _from_base64(block[2])
         # OpenSSL's own trust settings follow a TRUSTED CERTIFICATE.
         most = 1 if b"TRUSTED" in label else None
-        inside = _accepted(islice(_elements(_from_base64(block[2])), most), parse)
+        if most and _is_rejected(contents):
+            continue
+        inside = _accepted(islice(_elements(contents), most), parse, what)
         named = [word for word in label if word not in (b"TRUSTED", b"X509")]
         if what and not inside and named == what.upper().encode().split():
             line = len(data[: block.end(1)].splitlines())
@@ -112,6 +115,15 @@ def _blocks(data: bytes) -> Iterator[re.Match[bytes]]:
             yield block
 
 
+def _is_rejected(trusted_certificate: bytes) -> bool:
+    """Whether its settings distrust it for every purpose, or for mail, as `openssl cms` asks."""
+    try:
+        settings = tlv.read(trusted_certificate, tlv.read(trusted_certificate).end)
+        return any(use.oid() in _SIGNING_USES for use in tlv.tagged(settings.fields(), 0xA0) or ())
+    except ValueError:
+        return False
+
+
 def _cut_at(data: bytes) -> int | None:
     position = 0
     try:
@@ -122,12 +134,18 @@ def _cut_at(data: bytes) -> int | None:
     return None
 
 
-def _accepted(encodings: Iterable[bytes], parse: Callable[[bytes], T]) -> list[T]:
-    found = []
+def _accepted(
+    encodings: Iterable[bytes], parse: Callable[[bytes], T], what: str | None = None
+) -> list[T]:
+    found, others = [], []
     for count, encoded in enumerate(encodings, 1):
         ELEMENTS.check(count)
-        with suppress(ValueError):
+        try:
             found.append(parse(encoded))
+        except ValueError:
+            others.append(encoded)
+    if what == "CRL" and found and len(_accepted(others, parse_certificate)) < len(others):
+        raise ValueError("beside a sound CRL: a part is neither a CRL nor a certificate")
     return found
 
 

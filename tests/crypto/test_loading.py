@@ -2,13 +2,16 @@ import base64
 import json
 import os
 import re
+import subprocess
 
 import pytest
 
 from hsmsign import FileError, UsageError, Validator
+from hsmsign.asn1 import der, tlv
 from hsmsign.crypto.loading import load_certificate, load_certificates, pem
 from hsmsign.testing import Pki
 from tests.support import forge
+from tests.support.system import program
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +64,22 @@ def test_a_certificate_that_is_commented_out_is_not_loaded(chain, mark, line_end
         loaded(retired.encode())
 
 
+@pytest.mark.parametrize(
+    ("settings", "kept"),
+    [
+        ("-addreject anyExtendedKeyUsage", False),
+        ("-addtrust serverAuth -addreject clientAuth -addreject emailProtection", False),
+        ("-addtrust emailProtection -addreject serverAuth -setalias root", True),
+        ("-trustout", True),
+    ],
+)
+def test_a_certificate_that_openssl_distrusts_is_not_loaded(chain, settings, kept):
+    command = [program("openssl", "openssl"), "x509", *settings.split()]
+    marked = subprocess.check_output(command, input=pem(chain[1]))
+    assert b"TRUSTED CERTIFICATE" in marked
+    assert loaded(pem(chain[0]) + marked) == chain[: 1 + kept]
+
+
 DAMAGED = {
     "a line lost": lambda block: block[:93] + block[158:],
     "cut short": lambda block: block[:200] + b"\n",
@@ -98,6 +117,23 @@ def test_a_damaged_crl_in_a_folder_does_not_leave_an_older_one_to_answer(pki, tm
     (folder / name).write_bytes(pem(cut, "X509 CRL") if name.endswith(".pem") else cut)
     with pytest.raises(FileError, match=name):
         Validator(crls=folder)
+
+
+ROWS = {
+    "DER": b"".join,
+    "base64": lambda parts: base64.b64encode(b"".join(parts)),
+    "bundle": lambda parts: forge.signed_data([], parts, None),
+    "PEM bundle": lambda parts: pem(forge.signed_data([], parts, None), "PKCS7"),
+}
+
+
+@pytest.mark.parametrize("row", ROWS)
+def test_a_damaged_crl_does_not_hide_behind_a_sound_one(pki, chain, row):
+    sound = pki.ca.crl()
+    Validator(crls=ROWS[row]([sound, chain[1]]))
+    damaged = der.sequence(*(field.raw for field in tlv.read(sound).fields()[:2]))
+    with pytest.raises(FileError, match="neither a CRL nor a certificate"):
+        Validator(crls=ROWS[row]([sound, damaged]))
 
 
 def test_the_end_entity_is_found_in_any_order(chain):
