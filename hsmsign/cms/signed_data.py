@@ -194,8 +194,9 @@ def _frame(size: int, indefinite: tuple[bool, bool, bool]) -> tuple[bytes, bytes
 
 def _members(field: tlv.Node | None) -> list[bytes]:
     """One signer, and one time-stamp service, send the same validation data each time."""
-    small = field and field.end - field.start <= _REPEATED_BYTES  # a large one is not copied
-    return list(_repeated_members(field.raw)) if field and small else splicing.members_of(field)
+    if field is None or field.end - field.start > _REPEATED_BYTES:  # too large to copy and keep
+        return splicing.members_of(field)
+    return list(_repeated_members(field.raw))
 
 
 @lru_cache(maxsize=32)
