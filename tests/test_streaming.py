@@ -4,7 +4,6 @@ import filecmp
 import io
 import os
 import subprocess
-import sys
 import tracemalloc
 from collections import Counter
 from contextlib import contextmanager
@@ -17,7 +16,7 @@ from hsmsign import Extender, FileError, SignedAttributes, Signer, Validator
 from hsmsign.cms import source
 from hsmsign.signing import batch
 from hsmsign.testing import Pki
-from tests.support.cli import hsmsign, in_a_process
+from tests.support.cli import hsmsign, in_a_process, modules_loaded_by
 from tests.support.system import program
 
 SIZE = 6 << 20
@@ -252,14 +251,8 @@ def test_a_long_term_batch_fetches_for_each_group_and_not_each_file(jobs, tmp_pa
 
 def test_a_basic_signature_imports_nothing_that_it_does_not_use(box, tmp_path):
     (tmp_path / "document").touch()
-    script = (
-        "import sys; from hsmsign.cli.main import main; print(main(sys.argv[1:]), *sys.modules)"
-    )
     arguments = ["sign", tmp_path / "document", "--key", box.uri, "--module", box.module]
-    command = [sys.executable, "-c", script, *arguments]
-    said = subprocess.run(command, env=os.environ | box.env, capture_output=True, text=True)
-    status, *modules = said.stdout.splitlines()[-1].split()
-    assert status == "0", said.stderr
+    modules = modules_loaded_by(*arguments, env=os.environ | box.env)
     assert "hsmsign.signing.signer" in modules
     heavy = ("hsmsign.validation", "pyhanko", "urllib3", "rich", "jinja2", "asyncio", "lxml")
     assert [name for name in modules if name.startswith(heavy)] == []

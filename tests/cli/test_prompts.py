@@ -113,11 +113,17 @@ def test_half_a_pin_that_ctrl_d_ends_is_not_sent(box, tmp_path):
     assert "none was given" in terminal.shown
 
 
-def test_the_prompt_is_still_hidden_after_ctrl_z_and_fg(box, tmp_path):
-    (tmp_path / "a.txt").touch()
+@contextmanager
+def signing_in_a_shell(folder):
+    (folder / "a.txt").touch()
     shell = [program("bash", "bash"), "--norc", "+o", "history", "-i"]
-    with running(tmp_path, shell, PS1="ready> ", TERM="dumb") as terminal:
+    with running(folder, shell, PS1="ready> ", TERM="dumb") as terminal:
         terminal.answer("ready> ", shlex.join([*map(str, COMMAND), "sign", "a.txt"]) + "\n")
+        yield terminal
+
+
+def test_the_prompt_is_still_hidden_after_ctrl_z_and_fg(box, tmp_path):
+    with signing_in_a_shell(tmp_path) as terminal:
         terminal.answer("PIN of token", "12\x1a")
         terminal.answer("ready> ", "fg\n")
         terminal.answer("PIN of token", f"{box.pin}\n")
@@ -127,10 +133,7 @@ def test_the_prompt_is_still_hidden_after_ctrl_z_and_fg(box, tmp_path):
 
 
 def test_the_prompt_is_still_hidden_after_a_spell_in_the_background(box, tmp_path):
-    (tmp_path / "a.txt").touch()
-    shell = [program("bash", "bash"), "--norc", "+o", "history", "-i"]
-    with running(tmp_path, shell, PS1="ready> ", TERM="dumb") as terminal:
-        terminal.answer("ready> ", shlex.join([*map(str, COMMAND), "sign", "a.txt"]) + "\n")
+    with signing_in_a_shell(tmp_path) as terminal:
         terminal.answer("PIN of token", "\x1a")
         # As at a shell's own prompt, the echo is off, and the job sees what is typed.
         busy = "stty -echo; bg; sleep .3; echo $((6 * 7))-busy; sleep .2; read; stty echo; fg\n"

@@ -1,7 +1,5 @@
 """A path passes without pyhanko-certvalidator only where that library would pass it too."""
 
-import subprocess
-import sys
 from itertools import product
 
 import pytest
@@ -11,6 +9,7 @@ from hsmsign.crypto.x509 import parse_certificate
 from hsmsign.pki import constraints
 from hsmsign.testing import Pki
 from tests.support import forge
+from tests.support.cli import modules_loaded_by
 
 OID = x509.ObjectIdentifier("1.2.3.4")
 POLICIES = x509.CertificatePolicies([x509.PolicyInformation(OID, None)])
@@ -87,12 +86,5 @@ def test_each_constraint_on_the_upper_ca_is_felt(variants, name):
 
 def test_an_ordinary_path_does_not_load_the_library(pki, tmp_path):
     (tmp_path / "signed.p7m").write_bytes(forge.signer(pki).sign(forge.DOCUMENT))
-    script = (
-        "import sys; from hsmsign.cli.main import main; print(main(sys.argv[1:]), *sys.modules)"
-    )
-    arguments = ["verify", tmp_path / "signed.p7m", "--trust", pki.root_path]
-    command = [sys.executable, "-c", script, *arguments]
-    said = subprocess.run(command, capture_output=True, text=True)
-    status, *modules = said.stdout.splitlines()[-1].split()
-    assert status == "0", said.stdout
+    modules = modules_loaded_by("verify", tmp_path / "signed.p7m", "--trust", pki.root_path)
     assert [name for name in modules if name.startswith(("pyhanko", "asyncio"))] == []

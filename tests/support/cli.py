@@ -51,3 +51,15 @@ def in_a_process(*arguments, **options):
     command = [*COMMAND, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, timeout=120, **options)
     return Ran(done.returncode, done.stdout, done.stderr.decode())
+
+
+def modules_loaded_by(*arguments, env=None):
+    """The modules that a command has imported by its end, in a new process. It must succeed."""
+    script = (
+        "import sys; from hsmsign.cli.main import main; print(main(sys.argv[1:]), *sys.modules)"
+    )
+    command = [sys.executable, "-c", script, *arguments]
+    said = subprocess.run(command, env=env, capture_output=True, text=True)
+    status, *modules = said.stdout.splitlines()[-1].split()
+    assert status == "0", said.stdout + said.stderr
+    return modules
