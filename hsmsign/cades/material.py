@@ -77,7 +77,7 @@ class Material:
                 self.revocation.setdefault(data, [data.der]).extend(holders)
                 REVOCATION_VALUES.check(len(self.revocation))
                 if isinstance(data, OcspAnswer):
-                    self.add_certificates(data.certificates, holders)
+                    self.add_certificates(data.certificates, (data.der, *holders))
         except ValueError:
             self.unreadable += 1
 

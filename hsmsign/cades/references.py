@@ -49,6 +49,7 @@ class Resolved:
     revocation: list[tuple[RevocationData, Digest | None]] = field(default_factory=list)
     """With the digest that binds it; None for an answer that is only named."""
     missing: int = 0
+    certificate_digests: list[tuple[Cert, Digest]] = field(default_factory=list)
 
 
 def resolve(
@@ -91,9 +92,10 @@ class _Tables:
 
 def _resolve_certificates(value: tlv.Node, tables: _Tables, resolved: Resolved) -> None:
     for entry in value.fields():
-        found, _ = tables.find(entry.fields(1)[0])
+        found, digest = tables.find(entry.fields(1)[0])
         if isinstance(found, Cert):
             resolved.certificates.append(found)
+            resolved.certificate_digests.append((found, digest))
         else:
             resolved.missing += 1
 

@@ -19,7 +19,6 @@ REASONS = {
     9: "privilege withdrawn",
     10: "attribute authority compromise",
 }
-COMPROMISES = (1, 2)
 ON_HOLD = 6
 REMOVED_FROM_CRL = 8
 

@@ -110,6 +110,9 @@ class ValidationContext:
     def proof(self, data: RevocationData) -> Proof:
         return self.poes.proof(self.material.revocation.get(data, ()))
 
+    def certificate_proof(self, certificate: Cert) -> Proof:
+        return self.poes.proof(self.material.holders_of(certificate))
+
     def spend(self) -> None:
         """Count one look at a responder or a CRL issuer, of which a file can demand many."""
         self._checks += 1
@@ -142,7 +145,8 @@ class ValidationContext:
         stored, at_hand = tuple(self.material.revocation), self._at_hand()
         if sum(len(each.der) for each in (*at_hand.certificates, *stored)) > _MOST_CACHED_BYTES:
             return validate()
-        key = (question, stored, at_hand, tuple(map(self.proof, at_hand.revocation)))
+        proofs = map(self.proof, at_hand.revocation), map(self.certificate_proof, at_hand[0])
+        key = (question, stored, at_hand, tuple(chain(*proofs)))
         if (known := self._cache.get(key)) is None:
             self._cache.put(key, known := (validate(), self._at_hand()))
         elif known[1] != at_hand:

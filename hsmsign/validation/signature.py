@@ -166,7 +166,7 @@ def _validate_unnamed(
     still certify it. So the time-stamp doesn't date the certificate, which needs its own proof.
     """
     certificate = chain.path[0]
-    proof = context.poes.proof(context.material.holders_of(certificate))
+    proof = context.certificate_proof(certificate)
     if proof.time <= stamped.time:
         later = Result()
         later.deadlines += filter(None, [proof.lasts])

@@ -1,5 +1,7 @@
 """Validating one envelope: facts first, then proofs from the newest stamp back, then verdicts."""
 
+from itertools import chain
+
 from hsmsign.cades import references
 from hsmsign.cades.material import Holders
 from hsmsign.cades.stamps import ARCHIVE_KINDS, Stamp
@@ -80,11 +82,9 @@ def _validate_stamps(
 
 
 def _referenced(context: ValidationContext, parsed: ParsedSigner, holders: Holders) -> list[bytes]:
-    """The revocation data that time-stamped references bind, by a hash that still holds."""
-    bound = []
-    for data, digest in references.resolve(
-        parsed.signer, context.material, references.COMPLETE
-    ).revocation:
+    """The validation data that time-stamped references bind, by a hash that still holds."""
+    bound, resolved = [], references.resolve(parsed.signer, context.material, references.COMPLETE)
+    for data, digest in chain(resolved.certificate_digests, resolved.revocation):
         end = context.policy.lifetimes.of_digest(digest.name) if digest else None
         if digest and (end is None or context.poes.proof((*holders, data.der)).time < end):
             bound.append(data.der)

@@ -3,6 +3,7 @@
 Each is one edit to a copy of the package. Only the timelines are run on it, and no fixed case.
 """
 
+import re
 import shutil
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.timelines.properties import PROPERTIES
+from tests.timelines.properties import check
 
 ROOT = Path(__file__).resolve().parents[2]
 BLOCKS = Path("hsmsign/validation/blocks")
@@ -21,6 +22,8 @@ class Edit(NamedTuple):
     old: str
     new: str
     file: str = "endings.py"
+    thieves: bool = False
+    """Whether only a signature by a thief can show it, so that other timelines are left out."""
 
 
 def ended_if(condition):
@@ -74,7 +77,7 @@ BREAKAGES = {
         "self._checked_for = subject.proof.time", "pass", "links.py"
     ),
     "a-withdrawn-ca-is-not-asked": Edit(
-        "n.code == Cause.CA_WITHDRAWN", "False", "revocation_data.py"
+        "(Cause.CA_WITHDRAWN, Cause.NOT", "(None, Cause.NOT", "revocation_data.py"
     ),
     "revoked-later-needs-no-crl": Edit(
         "crl_unread = not _covering(", "crl_unread = False and _covering(", "status.py"
@@ -86,6 +89,27 @@ BREAKAGES = {
     ),
     "a-withdrawn-service-needs-no-status": Edit(
         "required = bool(named_sources(listed))", "required = False", "links.py"
+    ),
+    "a-signature-dates-its-cas": Edit("else links[:-1]:", "else ():", "certificates.py"),
+    "an-answer-dates-its-responder": Edit(
+        "responder not in answer.certificates:", "False:", "revocation_data.py"
+    ),
+    "a-retired-ca-speaks-for-others": surviving("STATUS", "OTHER_CA", "RETIRED"),
+    "a-withdrawn-key-lifts-a-hold": Edit("[*firm, *fresh] if", "sound if", "status.py"),
+    "a-responder-retires-itself": Edit(
+        "Holder.UNCHECKED_RESPONDER", "Holder.SIGNER", "revocation.py", thieves=True
+    ),
+    "expiry-clears-a-responder": Edit(
+        "(responder, *others)", "(responder,)", "revocation_data.py", thieves=True
+    ),
+    "a-crl-issuer-clears-itself": Edit(
+        "return signer == self.certificate", "return False", "revocation_data.py"
+    ),
+    "only-a-named-theft-ends-a-withdrawn-ca": Edit(
+        "each.how is How.REVOKED", "each.revocation.reason == 1", "links.py"
+    ),
+    "a-forgotten-ca-is-not-told": Edit(
+        "not (forgotten and decision.good)", "not forgotten", "revocation.py", thieves=True
     ),
 }
 
@@ -103,9 +127,12 @@ def first_fault(edit):
         Path(folder, "tests").symlink_to(ROOT / "tests")
         Path(folder, BLOCKS, edit.file).write_text(broken_source(edit))
         command = [sys.executable, "-m", "tests.timelines", str(MOST_TIMELINES), "--stop"]
+        command += ["--thieves"] * edit.thieves
         ran = subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, text=True)
     line = ran.stdout.partition("\n")[0]
-    return line if line.startswith(tuple(f"{each.__name__}," for each in PROPERTIES)) else None
+    seed = re.match(r"\w+, seed (\d+):", line)
+    assert not (seed and check(int(seed[1]))[1]), f"it fails without the edit too: {line}"
+    return line if seed else None
 
 
 def are_all_caught(names):

@@ -11,8 +11,9 @@ from hsmsign.cms.signed_data import SignedData
 from hsmsign.cms.source import Source
 from hsmsign.validation.engine import Engine
 from tests.support import forge
+from tests.timelines import forgeries
 from tests.timelines.timeline import Timeline
-from tests.timelines.world import DAY, HOUR, NEVER, TSA_URL
+from tests.timelines.world import DAY, NEVER, TSA_URL
 
 
 def verdict(story, file=None, **options):
@@ -23,17 +24,13 @@ def why(report):
     return "; ".join(finding.message for finding in report.findings if finding.severity != "info")
 
 
-def first_stamped(story):
-    return story.stamps[0].time if story.stamps else story.world.clock()
-
-
 def sound(story):
     """A pass means that the signer and its CAs held at the proven time, as far as was published."""
     world, runs = story.world, {"online": story.report}
     if story.random.random() < 0.3:
         runs["with --crl"] = verdict(story, offline=True, crls=list(map(world.crl, world.cas)))
     for how, report in runs.items():
-        if report and (wrong := story.falsehood(story.file, report, first_stamped(story))):
+        if report and (wrong := story.falsehood(story.file, report, story.first_stamped())):
             yield f"it passes {how}, though {wrong}"
     # The file's "good" may spare asking the CA. It never outranks what the CA did say.
     proven = story.report.proven_time or world.clock()
@@ -45,75 +42,10 @@ def sound(story):
 
 def no_help_from_an_ended_key(story):
     """Nothing that an ended key makes, and no genuine old object, gives a wrong pass."""
-    world, now = story.world, story.world.clock()
-    moments = list(story.old)
-    for _ in range(3):
-        moment, story.forged_services = story.random.choice(moments), []
-        if story.random.random() < 0.5 and story.stamps:
-            file, existed = story.file, first_stamped(story)
-            moment = story.random.choice([each for each in moments if each > existed][:2])
-        else:
-            file, existed = forge.signature(world.signer.key, at=moment - HOUR), now
-            file = _back_dated(story, file, moment - HOUR / 2)
-        file = _with_forgeries(story, file, moment)
-        if story.random.random() < 0.3:
-            file = forge.archive_stamped(file, world.stamper(world.tsa))
-            world.clock.set(now := now + HOUR / 60)
-            existed = min(existed, now - HOUR / 60)
-        report = verdict(story, file)
-        if report and (wrong := story.falsehood(file, report, existed)):
-            yield f"with forgeries for {moment} it passes, though {wrong}"
-        # Offline, nothing shows that a CA has ended, but a withdrawn service needs a status.
-        cas_hold = not any(_in_other_hands(world, ca) for ca in world.cas if ca.role == "TSA CA")
-        if world.eu and cas_hold and story.forged_services:
-            report = verdict(story, file, offline=True)
-            if report.proven_time and report.proven_time < existed:
-                yield f"offline, a token that claims {moment} counts"
-
-
-def _in_other_hands(world, life):
-    """An expired key may be anyone's, unless a list still grants it."""
-    granted = life.listed and life.withdrawn is NEVER
-    expired = life.expires < world.clock() and life.issuer is not None
-    return not granted and (expired or life.stolen is not NEVER)
-
-
-def _back_dated(story, file, claimed):
-    world, services = story.world, []
-    for life in list(world.lives):
-        left = min(life.revoked, life.withdrawn) <= claimed
-        if life.role == "TSA" and (_in_other_hands(world, life) or left):
-            services.append(life)
-        elif life.role == "TSA CA" and (_in_other_hands(world, life) or life.revoked < NEVER):
-            services.append(
-                world.new_key("TSA", life, 9, genuine=False, purposes=["time_stamping"])
-            )
-    for service in services:
-        file = forge.stamped(file, world.stamper(service), at=claimed)
-    story.forged_services = services
-    return file
-
-
-def _with_forgeries(story, file, moment):
-    """All that ended keys can say of `moment` and of now, and genuine CRLs of some one day."""
-    world, answers = story.world, []
-    crls = list(story.old[moment])
-    if story.random.random() < 0.5:
-        crls += story.random.choice(list(story.old.values()))
-    wanted = [*world.signer.path(), *(each for each in world.lives if each.role == "TSA")]
-    wanted += story.forged_services
-    for at in (moment, world.clock()):
-        for ca in world.cas:
-            if _in_other_hands(world, ca) or ca.withdrawn < NEVER:
-                crls.append(world.crl(ca, forged_at=at))
-        for responder in (each for each in world.lives if each.role == "responder"):
-            if _in_other_hands(world, responder):
-                subjects = (each for each in wanted if each.issuer is responder.issuer)
-                answers += (world.answer(s, forged_at=at, signer=responder) for s in subjects)
-    # What tells against the file is left out.
-    against = [life.certificate.serial_number.to_bytes(15) for life in world.signer.path()[:1]]
-    crls = [crl for crl in dict.fromkeys(crls) if not any(serial in crl for serial in against)]
-    return forge.with_data(file, crls=crls, answers=answers)
+    for way in forgeries.WAYS:
+        for file, why_wrong in way(story):
+            if wrong := why_wrong(verdict(story, file)):
+                yield f"a forgery passes ({way.__name__}), though {wrong}"
 
 
 def no_harm_from_junk(story):

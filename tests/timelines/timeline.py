@@ -9,6 +9,7 @@ import hsmsign
 from tests.support import forge
 from tests.timelines.world import DAY, HOUR, NEVER, START, TSA_URL, Life, World
 
+_SOURCES = ("both", "OCSP", "a CRL issuer")
 _ACTS = ("stamp", "B-LT", "B-LTA", "B-LTA", "wait", "wait")
 
 
@@ -19,16 +20,28 @@ class Stamp:
     archive: bool
 
 
+@dataclass(frozen=True)
+class Snapshot:
+    file: bytes
+    tsa: Life
+
+
+def is_by_a_thief(seed):
+    return seed % 7 == 5
+
+
 class Timeline:
     def __init__(self, seed):
         self.random = random.Random(seed)
-        self.world = World(self.random)
-        self.by_a_thief = seed % 7 == 5
+        self.by_a_thief = is_by_a_thief(seed)
         """Whether it is stamped just after its key was revoked, so that only a forgery helps."""
+        sources = _SOURCES[seed % 3] if self.by_a_thief else "both"
+        self.world = World(self.random, sources, names_thefts=seed % 5 != 3)
         self.file = forge.signature(self.world.signer.key, at=START)
         self.stamps, self.moments, self.log, self.faults = [], [], [], []
         self.old = {}
         """For each moment of the story, the CRLs that anyone could have kept from then."""
+        self.then, self.as_first_stamped = {}, None
 
     def play(self):
         world, choose = self.world, self.random.choice
@@ -41,15 +54,36 @@ class Timeline:
         for act in acts + [choose(_ACTS) for _ in range(self.random.randint(0, 2))]:
             world.go_to(day + HOUR)
             self._act(act)
-            world.go_to(day + 2 * HOUR)
-            self.old[world.clock()] = [world.crl(ca) for ca in world.cas]
+            self._keep(day + 2 * HOUR)
+            if self.by_a_thief and len(self.old) == 1 and choose([True, False]):
+                day = self._steal_an_accomplice(day)
             for _ in range(choose([0, 1, 1, 2])):
                 world.go_to(day := day + choose([10, 60]) * DAY)
                 self._end_a_key()
-                world.go_to(day + 2 * HOUR)
-                self.old[world.clock()] = [world.crl(ca) for ca in world.cas]
+                self._keep(day + 2 * HOUR)
             day += choose([10, 10, 60, 250]) * DAY
         world.go_to(day + 5 * HOUR)
+
+    def _steal_an_accomplice(self, day):
+        """The thief also gets a key that gives status, and may wait until it has expired."""
+        world, choose = self.world, self.random.choice
+        # A responder that names no source is trusted for life (RFC 6960, 4.2.2.2.1).
+        responder = world.ca if world.responders == "nocheck" else world.ca.responder
+        life = choose([world.ca, *[world.crl_issuer or responder] * 2])
+        world.go_to(day := day + (choose([10, 250]) if life is world.ca else 10) * DAY)
+        world.end(life, "stolen")
+        self.note(f"{life.role} stolen")
+        self._keep(day + 2 * HOUR)
+        return day + choose([10, 200]) * DAY
+
+    def _keep(self, moment):
+        world = self.world
+        world.go_to(moment)
+        self.old[moment] = [world.crl(ca) for ca in world.cas]
+        self.then[moment] = Snapshot(self.file, world.tsa)
+
+    def first_stamped(self):
+        return self.stamps[0].time if self.stamps else self.world.clock()
 
     def _end_a_key(self):
         world, choose = self.world, self.random.choice
@@ -65,6 +99,7 @@ class Timeline:
         among += (each for each in world.lives if each.retired)
         if world.responders != "nocheck":
             among += [world.ca.responder] * 2 if world.ca.responder else []
+        among += [world.crl_issuer] * 4 if world.crl_issuer else []
         life = choose(among)
         how = choose(["retired", "stolen", "stolen", *["withdrawn"] * 2 * life.listed])
         ago = choose([0, 0, 15, 70]) if how == "stolen" else 0
@@ -87,6 +122,8 @@ class Timeline:
                 if expected and refusal.code != "certificate-revoked":
                     self.faults.append(f"an honest {act}: {refusal.message}")
         self.note(act)
+        if self.stamps and not self.as_first_stamped:
+            self.as_first_stamped = forge.without_revocation_data(self.file)
 
     def extend(self, level):
         world = self.world
@@ -102,7 +139,8 @@ class Timeline:
         world = self.world
         lives = (f"{life.role} until {(life.expires - START).days}" for life in world.lives)
         trust = "--eu" if world.eu else "--trust"
-        setting = f"{trust}; responders: {world.responders}; {', '.join(lives)}"
+        setting = f"{trust}; status by {world.sources}; responders: {world.responders}; "
+        setting += ", ".join(lives)
         return "\n  ".join([setting, *self.log, f"day {(world.clock() - START).days}: now"])
 
     # What must pass.

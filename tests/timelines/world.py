@@ -27,9 +27,10 @@ from hsmsign.testing.authority import Authority
 from hsmsign.testing.clock import SandboxClock
 from hsmsign.testing.time_stamping import TimeStampAuthority
 
-DAY, HOUR = timedelta(days=1), timedelta(hours=1)
+DAY, HOUR, MINUTE = timedelta(days=1), timedelta(hours=1), timedelta(minutes=1)
 START = datetime(2030, 1, 1, tzinfo=UTC)
 LONG_AGO, NEVER = START - 1000 * DAY, datetime(9000, 1, 1, tzinfo=UTC)
+CRL_ISSUER = encoding.name_of("CRL issuer")
 TSA_URL = "http://timelines.invalid/tsa"
 
 
@@ -80,8 +81,11 @@ class Published:
 
 
 class World:
-    def __init__(self, random):
+    def __init__(self, random, sources="both", names_thefts=True):
+        """`sources` tell the signer's status. A CA may revoke a stolen key and give no reason."""
         self.random, self.clock = random, SandboxClock(START)
+        self.sources, self.names_thefts = sources, names_thefts
+        self.crl_issuer = self.held = None
         self.eu = random.random() < 0.4
         self.responders = random.choice(["nocheck", "nocheck, revocable", "checked"])
         self.responder_days = random.choice([15, 200, 3000, 3000])
@@ -92,7 +96,10 @@ class World:
         self.ca.listed = self.eu
         self.tsa_ca = self.new_ca("TSA CA", self.root)
         self.new_tsa()
-        self.signer = self.new_key("signer", self.ca, random.choice([100, 700, 3000]))
+        named = {"crl": sources == "both"}
+        if sources == "a CRL issuer":
+            named, self.crl_issuer = self._naming_the_crl_issuer(), self._new_crl_issuer()
+        self.signer = self.new_key("signer", self.ca, random.choice([100, 700, 3000]), **named)
 
     # Keys.
 
@@ -109,16 +116,19 @@ class World:
         return self._as_ca(Life("root", soft_key.SoftKey(key, own), None))
 
     def _as_ca(self, life):
-        life.authority = Authority(self, life.key)
+        self.as_authority(life)
         self.cas.append(life)
         return life
 
-    def new_key(self, role, issuer, days, *, genuine=True, **options):
+    def as_authority(self, life):
+        life.authority = Authority(self, life.key)
+        return life.authority
+
+    def new_key(self, role, issuer, days, *, genuine=True, name=None, **options):
         # No expiry falls on the hour of an event.
         dates = {"not_before": LONG_AGO, "not_after": self.clock() + days * DAY + 12.5 * HOUR}
-        life = Life(
-            role, issuer.authority.key(f"{role} {len(self.lives)}", **dates, **options), issuer
-        )
+        name = name or f"{role} {len(self.lives)}"
+        life = Life(role, issuer.authority.key(name, **dates, **options), issuer)
         if genuine:
             self.lives.append(life)
             issuer.issued.append(life)
@@ -137,17 +147,27 @@ class World:
         self.tsa = self.new_key("TSA", self.tsa_ca, days, purposes=["time_stamping"])
         self.tsa.listed = self.eu
 
-    def new_responder(self, ca, **options):
-        sources = self.responders != "nocheck"
+    def new_responder(self, ca, sources=True, **options):
+        checked = sources and self.responders == "checked"
         return self.new_key(
             *("responder", ca, self.responder_days),
             key_usage=["digital_signature"],
             purposes=["ocsp_signing"],
-            extensions=[] if self.responders == "checked" else [x509.OCSPNoCheck()],
+            extensions=[] if checked else [x509.OCSPNoCheck()],
             ocsp=False,
-            crl=sources,
+            crl=sources and self.responders != "nocheck",
             **options,
         )
+
+    def _naming_the_crl_issuer(self):
+        url = x509.UniformResourceIdentifier(self.ca.authority.crl_url + "-indirect")
+        point = x509.DistributionPoint([url], None, None, [x509.DirectoryName(CRL_ISSUER)])
+        return {"ocsp": False, "crl": False, "extensions": [x509.CRLDistributionPoints([point])]}
+
+    def _new_crl_issuer(self):
+        """Its own status is on the CRL that it signs."""
+        options = {"name": CRL_ISSUER, "key_usage": ["crl_sign"], **self._naming_the_crl_issuer()}
+        return self.new_key("CRL issuer", self.ca, 3000, **options)
 
     def has_ended(self, life):
         return min(life.expires, life.revoked, life.withdrawn) <= self.clock() + 3 * DAY
@@ -157,6 +177,22 @@ class World:
         self.clock.set(moment)
         if self.has_ended(self.tsa) or self.has_ended(self.tsa.issuer):
             self.new_tsa()
+        if self.crl_issuer and self.has_ended(self.crl_issuer):
+            self.crl_issuer = self._new_crl_issuer()
+
+    @contextmanager
+    def as_of(self, moment):
+        """For what somebody made on an earlier day, and kept."""
+        now = self.clock()
+        self.clock.set(moment)
+        yield
+        self.clock.set(now)
+
+    @contextmanager
+    def holding(self, life):
+        self.held = life
+        yield
+        self.held = None
 
     def end(self, life, how, stolen_ago=0):
         now = self.clock()
@@ -179,42 +215,47 @@ class World:
 
     # What the CAs say.
 
-    def _listed_as_revoked(self, life):
-        return life.revoked <= self.clock() <= life.expires
+    def _revocation(self, life):
+        """As its CA tells it now, or None."""
+        if life.revoked <= self.clock() <= life.expires:
+            theft = "key-compromise" if self.names_thefts else None
+            return revocation.Revocation(life.revoked, "superseded" if life.retired else theft)
+        return revocation.Revocation(START, "certificate-hold") if life is self.held else None
 
-    def crl(self, ca, *, forged_at=None):
-        at = forged_at or self.clock()
+    def crl(self, ca, *, forged_at=None, signer=None):
+        at, signer = forged_at or self.clock(), signer or ca
+        indirect = signer.role == "CRL issuer"
         until = at + (200 if ca is self.root else 7) * DAY
-        revoked = [] if forged_at else filter(self._listed_as_revoked, ca.issued)
-        entries = [_entry(life) for life in revoked]
-        algorithm = soft_key.usual_algorithm(ca.key.private_key)
+        told = ((life, self._revocation(life)) for life in (() if forged_at else ca.issued))
+        entries = [_entry(life, revoked, indirect) for life, revoked in told if revoked]
+        algorithm = soft_key.usual_algorithm(signer.key.private_key)
         body = der.sequence(
             der.integer(1),
             algorithms.identifier(algorithm),
-            ca.certificate.subject.public_bytes(),
+            signer.certificate.subject.public_bytes(),
             *(der.time(at), der.time(until)),
             der.sequence(*entries) if entries else b"",
+            der.explicit(0, der.sequence(_INDIRECT)) if indirect else b"",
         )
-        encoded = encoding.signed(body, ca.key.private_key, algorithm)
+        encoded = encoding.signed(body, signer.key.private_key, algorithm)
         if not forged_at:
             self.published.append(Published(encoded, ca, None, at, until))
         return encoded
 
-    def answer(self, life, *, forged_at=None, signer=None, nonce=None):
+    def answer(self, life, *, forged_at=None, signer=None, status="good", enclosing=True):
         ca, at = life.issuer, forged_at or self.clock()
         if signer is None and (ca.responder is None or self.has_ended(ca.responder)):
             ca.responder = self.new_responder(ca)
-        signer, status = (signer or ca.responder).key, "good"
-        if not forged_at and self._listed_as_revoked(life):
-            status = revocation.Revocation(life.revoked, _reason(life))
+        signer = (signer or ca.responder).key
+        status = status if forged_at else self._revocation(life) or "good"
         about = revocation.certificate_id(ca.certificate, life.serial, digests.SHA1)
         encoded = revocation.ocsp_response(
             [revocation.single_response(about, status, at, at + DAY)],
             at,
-            [x509.OCSPNonce(nonce)] if nonce else [],
+            [],
             signer,
             soft_key.usual_algorithm(signer.private_key),
-            [signer.certificate],
+            [signer.certificate] * enclosing,
         )
         if not forged_at:
             self.published.append(Published(encoded, ca, life, at, at + DAY))
@@ -234,6 +275,8 @@ class World:
             return Response(200, {}, ca.key.certificate_der)
         if service == "crl":
             return Response(200, {}, self.crl(ca))
+        if service == "crl-indirect":
+            return Response(200, {}, self.crl(ca, signer=self.crl_issuer))
         serial = tlv.read(body).inner().inner().inner().inner().fields()[3].integer()
         life = next((each for each in ca.issued if each.serial == serial), None)
         if life is None:
@@ -257,7 +300,8 @@ class World:
 
     def validator(self, **options):
         trust = {"eu": True} if self.eu else {"trust": self.root.key.certificate_der}
-        return hsmsign.Validator(clock=self.clock, **trust, **options)
+        chain = [each.certificate for each in self.lives if each.role == "CRL issuer"]
+        return hsmsign.Validator(clock=self.clock, chain=chain, **trust, **options)
 
     @contextmanager
     def running(self):
@@ -273,15 +317,19 @@ class World:
             yield self
 
 
-def _reason(life):
-    return "superseded" if life.retired else "key-compromise"
+def _extension(oid, value):
+    return der.sequence(der.oid(oid), der.octets(value))
 
 
-def _entry(life):
-    def extension(oid, value):
-        return der.sequence(der.oid(oid), der.octets(value))
+_INDIRECT = _extension("2.5.29.28", der.sequence(b"\x84\x01\xff"))
 
-    extensions = [extension("2.5.29.21", revocation.Revocation(NEVER, _reason(life)).reason_der)]
+
+def _entry(life, revoked, indirect):
+    extensions = [_extension("2.5.29.21", revoked.reason_der)] if revoked.reason else []
     if life.stolen < life.revoked:
-        extensions.append(extension("2.5.29.24", der.generalized_time(life.stolen)))
-    return der.sequence(der.integer(life.serial), der.time(life.revoked), der.sequence(*extensions))
+        extensions.append(_extension("2.5.29.24", der.generalized_time(life.stolen)))
+    if indirect:
+        issuer = der.explicit(4, life.certificate.issuer.public_bytes())
+        extensions.append(_extension("2.5.29.29", der.sequence(issuer)))
+    listed = der.sequence(*extensions) if extensions else b""
+    return der.sequence(der.integer(life.serial), der.time(revoked.at), listed)

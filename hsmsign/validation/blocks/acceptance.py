@@ -14,7 +14,9 @@ from hsmsign.text import counted
 from hsmsign.times import readable
 from hsmsign.validation.blocks import algorithms, certificates
 from hsmsign.validation.blocks.endings import Holder, Subject, Use
+from hsmsign.validation.blocks.links import Link
 from hsmsign.validation.blocks.revocation import Check
+from hsmsign.validation.blocks.revocation_data import check_issuing
 from hsmsign.validation.context import ValidationContext
 from hsmsign.validation.poe import Proof
 from hsmsign.validation.report import Role
@@ -127,6 +129,9 @@ def _validate_attribute_certificate(
     chains = (certificates.validate(context, a, Purpose.SIGNING, proof) for a in authorities[:8])
     chain = min(chains, key=lambda each: len(each.result.problems))
     result.include(chain.result)
+    if chain.path[1:] and not result.problems:  # it does not name its authority's certificate
+        assert isinstance(chain.link, Link)
+        check_issuing(context, chain.path[0], chain.link.above, proof, result)
     algorithms.check_signed(context, result, "it", certificate, chain.path[0].key, proof)
     if not result.problems and certificate.revocable and context.policy.revocation != "skip":
         assert chain.link is not None

@@ -16,6 +16,7 @@ from hsmsign.times import readable
 from hsmsign.validation.blocks import algorithms
 from hsmsign.validation.blocks.endings import SOON, Ending, Holder, Subject, Use, enforce
 from hsmsign.validation.blocks.links import Link, Top, expiry
+from hsmsign.validation.blocks.revocation_data import check_issuing
 from hsmsign.validation.context import ValidationContext
 from hsmsign.validation.poe import Proof
 from hsmsign.validation.report import Deadline
@@ -67,13 +68,14 @@ def validate(
     claimed: datetime | None = None,
     stamped_signer: bool = False,
     top: Top | None = None,
+    speaks_below: tuple[Cert, ...] = (),
 ) -> Chain:
     """Validate `leaf` for an object that it signed, given the proof of that object's existence.
 
     `claimed` is a time-stamp's own time. The grace period applies to a `stamped_signer`. `top` is
-    the one anchor that counts.
+    the one anchor that counts, and `speaks_below` is as in `Subject`.
     """
-    subject = Subject(_USES[purpose], proof, claimed)
+    subject = Subject(_USES[purpose], proof, claimed, speaks_below)
     used_at = claimed or subject.proof.time
     anchors = partial(_only, top) if top else partial(context.policy.anchors, purpose=purpose)
     best: Chain | None = None
@@ -120,9 +122,10 @@ def _only(top: Top, subject: Name) -> Sequence[Anchor]:
     return [top.anchor] if subject == top.certificate.subject else []
 
 
-def _validate_crl_issuer(top: Top, certificate: Cert, proof: Proof) -> Result:
+def _validate_crl_issuer(top: Top, signer: Cert, proof: Proof, cas: tuple[Cert, ...]) -> Result:
     """A CRL issuer must chain to the anchor of the certificate it speaks for (RFC 5280, 6.3.3)."""
-    return validate(top.context, certificate, Purpose.REVOCATION, proof, top=top).result
+    chain = validate(top.context, signer, Purpose.REVOCATION, proof, top=top, speaks_below=cas)
+    return chain.result
 
 
 def _usefulness(chain: Chain) -> int:
@@ -150,9 +153,15 @@ def _validated(top: Top, path: tuple[Cert, ...], subject: Subject, stamped_signe
     # 3. The dates.
     _check_dates(top, path, subject, result)
     # 4. Revocation, from the anchor down, because what a CA says counts only while that CA holds.
+    if links := _links(top, path, subject):
+        chain.link = links[-1]
     if not result.problems and context.policy.revocation != "skip":
-        _check_revocation(top, chain, subject, stamped_signer)
-    # 5. The algorithms.
+        _check_revocation(top, links, chain, subject, stamped_signer)
+    # 5. A signature or a token names its own certificate. A CRL doesn't, and none names a CA's.
+    for link in links if subject.use is Use.STATUS else links[:-1]:
+        if not result.problems:
+            check_issuing(context, link.certificate, link.above, subject.proof, result)
+    # 6. The algorithms.
     for certificate, issuer in _downward(path):
         _check_inherited_parameters(context, certificate, issuer, result)
         name, key = f"the certificate {certificate}", usable_key(issuer, context.pool)
@@ -214,17 +223,27 @@ def _listed_expiry(top: Top, ending: Ending, subject: Subject, result: Result) -
     return ending._replace(time=top.anchor.end(moment) or top.context.at + SOON, name=name)
 
 
-def _check_revocation(top: Top, chain: Chain, subject: Subject, stamped_signer: bool) -> None:
+def _links(top: Top, path: tuple[Cert, ...], subject: Subject) -> list[Link]:
+    """From the anchor down."""
+    links: list[Link] = []
+    for certificate, _ in _downward(path):
+        holder = Holder.SIGNER if certificate is path[0] else Holder.CA
+        if subject.use is Use.STATUS and holder is Holder.CA:
+            holder = holder if certificate in subject.speaks_below else Holder.OTHER_CA
+        links.append(Link(top.context, certificate, links[-1] if links else top, holder))
+    return links
+
+
+def _check_revocation(
+    top: Top, links: list[Link], chain: Chain, subject: Subject, stamped_signer: bool
+) -> None:
     if subject.use is Use.TOKEN and not top.anchor.trusted_at(subject.proof.time):
         top.check_withdrawn_service(subject, chain.result)
-    above: Link | Top = top
-    for certificate, _ in _downward(chain.path):
-        is_leaf = certificate is chain.path[0]
-        above = Link(top.context, certificate, above, Holder.SIGNER if is_leaf else Holder.CA)
-        endings = above.check_status(subject, chain.result, signer=is_leaf and stamped_signer)
+    for link in links:
+        is_leaf = link is chain.link
+        endings = link.check_status(subject, chain.result, signer=is_leaf and stamped_signer)
         if is_leaf and endings and endings[0].revocation:
             chain.revoked_at = endings[0].revocation.time
-    chain.link = above
 
 
 def _downward(path: tuple[Cert, ...]) -> Iterator[tuple[Cert, Cert]]:

@@ -11,6 +11,7 @@ from datetime import datetime, timedelta
 from enum import StrEnum, auto
 from typing import NamedTuple
 
+from hsmsign.crypto.x509 import Cert
 from hsmsign.pki.status import ON_HOLD, Revocation
 from hsmsign.times import readable
 from hsmsign.validation.context import ValidationContext
@@ -38,7 +39,11 @@ class Holder(StrEnum):
 
     SIGNER = auto()
     """The key that signed the object, unless that is a CA's."""
+    UNCHECKED_RESPONDER = auto()
+    """The same, for a responder that its CA has marked ocsp-nocheck."""
     CA = auto()
+    OTHER_CA = auto()
+    """A CA above a CRL's signer, and not above the certificate that the CRL speaks of."""
     ANCHOR = auto()
 
 
@@ -46,16 +51,25 @@ class Use(StrEnum):
     """What the object is."""
 
     SIGNATURE = auto()
-    """A signature, a certificate or an attribute certificate."""
+    """A signature with the certificate that it names, or an attribute certificate."""
+    CERTIFICATE = auto()
+    """A certificate that nothing names, so that it may be younger than what rests on it."""
     STATUS = auto()
     TOKEN = auto()
 
 
-# The endings that a key's word survives without a proof. A token must claim an earlier time.
+_CAS = (Holder.CA, Holder.OTHER_CA)
+
+# The endings that a key's word survives without a proof. A token or a certificate must claim an
+# earlier time.
 _SURVIVED = {
     # A CA that has left in good order still answers for what it issued.
     (Use.STATUS, Holder.CA, How.RETIRED),
     (Use.STATUS, Holder.ANCHOR, How.WITHDRAWN),
+    (Use.CERTIFICATE, Holder.CA, How.RETIRED),
+    (Use.CERTIFICATE, Holder.ANCHOR, How.WITHDRAWN),
+    # RFC 6960, 4.2.2.2.1: it is trusted for its lifetime, unless a compromise is known.
+    (Use.STATUS, Holder.UNCHECKED_RESPONDER, How.RETIRED),
     # RFC 3161, 4: a service that stops in good order leaves its earlier tokens valid.
     (Use.TOKEN, Holder.SIGNER, How.RETIRED),
     (Use.TOKEN, Holder.ANCHOR, How.RETIRED),
@@ -87,7 +101,9 @@ class Subject(NamedTuple):
     use: Use
     proof: Proof
     claimed: datetime | None = None
-    """The time in a token."""
+    """The time in a token, or the start of a certificate."""
+    speaks_below: tuple[Cert, ...] = ()
+    """For the CRL of a separate issuer: the CAs above the certificate that it speaks of."""
 
 
 class Word(NamedTuple):
@@ -124,28 +140,33 @@ def renewal_date(context: ValidationContext, deadlines: Iterable[Deadline]) -> D
     return first if first.time > context.at else Deadline(context.at + SOON, first.reason)
 
 
-def enforce(endings: Iterable[Ending], subject: Subject, result: Result) -> None:
-    """Apply the rule to the certificates of a path, and say what it found."""
+def enforce(
+    endings: Iterable[Ending], subject: Subject, result: Result, use: str = "it was used"
+) -> None:
+    """Apply the rule to the certificates of a path, and say what it found.
+
+    `use` says in words what must be proven to have come before an ending.
+    """
     word = word_counts(endings, subject)
     result.deadlines += word.deadlines
     for ending in word.stopped_by:
-        _refuse(ending, subject, result)
+        _refuse(ending, subject, result, use)
     tell_survived(word, subject, result)
 
 
 def tell_survived(word: Word, subject: Subject, result: Result) -> None:
     for ending in word.survived:
         since = f"on {readable(ending.time)}"
-        if ending.how is How.RETIRED and subject.use is Use.STATUS:
+        if ending.how is How.RETIRED and subject.use is not Use.TOKEN:
             message = f"{ending.name} retired {since} ({ending.revocation}), in good order"
-            result.note(Cause.CA_RETIRED, f"{message}, so its revocation data still counts")
+            result.note(Cause.CA_RETIRED, f"{message}, so what it issued still counts")
         elif ending.how is How.RETIRED:
             message = f"{ending.name} retired {since} ({ending.revocation})"
             message += ", and only its own word dates its time-stamp"
             result.warn(Cause.SERVICE_RETIRED, message, "extend the signature to B-LTA")
-        elif subject.use is Use.STATUS:
+        elif subject.use is not Use.TOKEN:
             message = f"{ending.name} was withdrawn from its trusted list {since}"
-            message += ", and no archive time-stamp proves its revocation data older"
+            message += ", and no archive time-stamp proves that what it issued is older"
             result.warn(Cause.CA_WITHDRAWN, message, "find out why it was withdrawn")
         else:
             message = f"{ending.name} was withdrawn from its trusted list {since}"
@@ -157,8 +178,8 @@ def revoked_on(name: str, revocation: Revocation) -> str:
     return f"{name} was revoked on {readable(revocation.time)} ({revocation})"
 
 
-def _refuse(ending: Ending, subject: Subject, result: Result) -> None:
-    unproven = "and no trusted time-stamp proves that it was used before then"
+def _refuse(ending: Ending, subject: Subject, result: Result, use: str) -> None:
+    unproven = f"and no trusted time-stamp proves that {use} before then"
     if ending.how is How.EXPIRED:
         result.indeterminate(
             "OUT_OF_BOUNDS_NO_POE",
@@ -180,7 +201,7 @@ def _refuse(ending: Ending, subject: Subject, result: Result) -> None:
         result.indeterminate("TRY_LATER", Cause.ON_HOLD, message, hint)
     else:
         result.indeterminate(
-            "REVOKED_CA_NO_POE" if ending.holder is Holder.CA else "REVOKED_NO_POE",
+            "REVOKED_CA_NO_POE" if ending.holder in _CAS else "REVOKED_NO_POE",
             Cause.REVOKED,
             f"{revoked_on(ending.name, ending.revocation)}, {unproven}",
             "do not rely on it; ask for a signature with a certificate that is in force",

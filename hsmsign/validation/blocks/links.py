@@ -8,7 +8,6 @@ from hsmsign.asn1 import tlv
 from hsmsign.crypto.x509 import Cert
 from hsmsign.errors import ServiceError
 from hsmsign.pki.anchors import Anchor, Purpose
-from hsmsign.pki.status import COMPROMISES
 from hsmsign.validation.blocks.endings import Ending, Holder, How, Subject, Use
 from hsmsign.validation.blocks.revocation import Check, Need, report_unknown
 from hsmsign.validation.blocks.status import named_sources
@@ -16,7 +15,7 @@ from hsmsign.validation.context import ValidationContext
 from hsmsign.validation.poe import Proof
 from hsmsign.validation.result import Cause, Result
 
-Vouch = Callable[["Top", Cert, Proof], Result]
+Vouch = Callable[["Top", Cert, Proof, tuple[Cert, ...]], Result]
 
 
 @dataclass
@@ -46,7 +45,7 @@ class Top:
 
     def endings(self, proof: Proof, result: Result) -> list[Ending]:
         subject = Subject(Use.STATUS, proof)
-        if self.anchor.trusted_at(proof.time):
+        if self.anchor.trusted_at(proof.time) or self.context.policy.revocation == "skip":
             return self.withdrawal(subject)
         if self._compromises is None:
             # What a withdrawn CA serves still counts, unless its own CA knows its key is stolen.
@@ -54,15 +53,13 @@ class Top:
             for issuer in self._possible_issuers(self._asking):
                 check = Check(self.context, self.certificate, issuer, Holder.CA, now, Need.OPTIONAL)
                 found = check.run(self._asking).endings
-                self._compromises += (
-                    e for e in found if e.revocation and e.revocation.reason in COMPROMISES
-                )
+                self._compromises += (each for each in found if each.how is How.REVOKED)
         result.problems += self._asking.problems
         return [*self.withdrawal(subject), *self._compromises]
 
-    def vouch(self, certificate: Cert, proof: Proof) -> Result:
+    def vouch(self, certificate: Cert, proof: Proof, below: tuple[Cert, ...] = ()) -> Result:
         """Validate a separate CRL issuer. Its path starts from this anchor's own endings."""
-        return self.validate_crl_issuer(self, certificate, proof)
+        return self.validate_crl_issuer(self, certificate, proof, below)
 
     def check_withdrawn_service(self, subject: Subject, result: Result) -> None:
         """A list does not say why it withdrew a time-stamp service, so the service's CA is asked.
@@ -144,11 +141,12 @@ class Link:
             self._checked_for = None if asked else proof.time
         result.problems += self._refreshing.problems
         result.notes += self._refreshing.notes
+        result.rely_on(self._refreshing)
         own = expiry(self.certificate, self.holder)
         return [*self.above.endings(proof, result), own, *self._revocations]
 
-    def vouch(self, certificate: Cert, proof: Proof) -> Result:
-        return self.above.vouch(certificate, proof)
+    def vouch(self, certificate: Cert, proof: Proof, below: tuple[Cert, ...] = ()) -> Result:
+        return self.above.vouch(certificate, proof, (*below, self.certificate))
 
 
 def _may_be_fitted(certificate: Cert) -> bool:

@@ -84,7 +84,9 @@ class Check:
     def run(self, result: Result) -> Checked:
         """Record what is known and what it rests on. The endings are the caller's to enforce."""
         context, moment = self.context, self.subject.proof.time
-        inquiry = Inquiry(self._scales(moment), self._question(), thorough=self._required)
+        forgotten = self.need is Need.REFRESH and self.certificate.not_after <= context.at
+        thorough = self._required or forgotten
+        inquiry = Inquiry(self._scales(moment), self._question(), thorough=thorough)
         decision = inquiry.run(context.since(self._wanted if moment < context.at else None))
         endings = self._endings(decision.revoking) if decision.revoking else []
         if endings and word_counts(endings, self.subject).stopped_by:
@@ -98,8 +100,11 @@ class Check:
             result.indeterminate("TRY_LATER", Cause.LIMIT_EXCEEDED, message, unasked.hint)
         elif self._required:
             self._conclude(decision, inquiry, result)
-        elif self.need is Need.REFRESH and self.certificate.not_after > context.at:
-            self._tell_unheard(decision, inquiry, result)
+        elif self.need is Need.REFRESH:
+            if inquiry.asked and decision.heard:
+                self._rely_on(decision.good, result)  # so that `extend` stores it
+            if not (forgotten and decision.good):
+                self._tell_unheard(decision, inquiry, result)
         return Checked(endings, inquiry.asked)
 
     def enforce(self, result: Result) -> Checked:
@@ -322,7 +327,7 @@ def _check_responder(
     asks = stored and can_be_asked_about(context, responder)
     if asks or context.answers(responder.serial) or context.crls([responder.issuer]):
         need = Need.OPTIONAL if asks else Need.AT_HAND
-        check = Check(context, responder, issuer, Holder.SIGNER, subject, need)
+        check = Check(context, responder, issuer, Holder.UNCHECKED_RESPONDER, subject, need)
         compromises = [each for each in check.run(support).endings if each.how is How.REVOKED]
         _enforce_revocations(compromises, subject, support)
 

@@ -24,6 +24,7 @@ from hsmsign.validation.blocks.endings import (
     How,
     Subject,
     Use,
+    enforce,
     tell_survived,
     word_counts,
 )
@@ -38,6 +39,7 @@ _NOT_AUTHENTIC = (
     "CERTIFICATE_CHAIN_GENERAL_FAILURE",
     "CHAIN_CONSTRAINTS_FAILURE",
 )
+_UNCLEARED = (Cause.CA_WITHDRAWN, Cause.NOT_REFRESHED)
 OUT_OF_BOUNDS: SubIndication = "REVOCATION_OUT_OF_BOUNDS_NO_POE"
 
 
@@ -94,14 +96,16 @@ class Scales:
 
     def _is_provisional(self, data: RevocationData, support: Result) -> bool:
         """Whether its signer's key may have ended without our hearing of it."""
-        if not self.issuer.trusted or any(n.code == Cause.CA_WITHDRAWN for n in support.notes):
+        if not self.issuer.trusted or any(note.code in _UNCLEARED for note in support.notes):
             return True
-        if isinstance(data, Crl) or not support.certificates:
+        if not support.certificates:
             return False
+        signer = support.certificates[0]
+        if isinstance(data, Crl):
+            return signer == self.certificate
         # ocsp-nocheck spares a responder the check, though its CA can evidently revoke it.
-        responder = support.certificates[0]
-        unchecked = x509.OCSP_NO_CHECK in responder.extensions
-        return unchecked and can_be_asked_about(self.context, responder)
+        unchecked = x509.OCSP_NO_CHECK in signer.extensions
+        return unchecked and can_be_asked_about(self.context, signer, self.certificate)
 
     def _proof(self, data: RevocationData) -> Proof:
         proof = self.context.proof(data)
@@ -160,6 +164,8 @@ class Scales:
             context, support, f"the responder {responder}", responder, key, proof
         )
         _rest_on(issuer.endings(proof, support), answer, proof, support)
+        if not support.problems and responder not in answer.certificates:
+            check_issuing(context, responder, issuer, proof, support)
         if not support.problems:
             with self._vouching(responder, support) as free:
                 if free:
@@ -213,6 +219,7 @@ class Scales:
             algorithms.check_signed(context, support, "the CRL", crl, signer.key, proof)
             # A CA that names a CRL issuer in that issuer's certificate lets it speak for itself.
             if signer == self.certificate and signer in context.vouching and _names_itself(signer):
+                support.certificates.append(signer)
                 return support
             with self._vouching(signer, support) as free:
                 if free:
@@ -271,9 +278,30 @@ class Scales:
         return any(start <= self.certificate.not_after for start in filter(None, starts))
 
 
-def can_be_asked_about(context: ValidationContext, responder: Cert) -> bool:
+def check_issuing(
+    context: ValidationContext, certificate: Cert, issuer: Issuer, used: Proof, result: Result
+) -> None:
+    """Whether `issuer` held when `certificate` is proven to exist (EN 319 102-1, 5.6.2.2).
+
+    An object that is proven at `used` dates the key that signed it. A certificate for that key
+    can be made at any time afterwards, by whoever then holds the key of a CA.
+    """
+    proof = context.certificate_proof(certificate)
+    if proof == used:
+        return
+    own, what = Result(), f"the certificate {certificate}"
+    endings = issuer.endings(proof, own)
+    subject = Subject(Use.CERTIFICATE, proof, certificate.not_before)
+    enforce(endings, subject, own, f"{what} was issued")
+    algorithms.check(context, own, what, proof, (), usable_key(issuer.certificate, context.pool))
+    result.include(own)
+
+
+def can_be_asked_about(context: ValidationContext, responder: Cert, *others: Revocable) -> bool:
+    """Whether its CA revokes responders, and must still remember it or one of `others`."""
     online = context.policy.fetcher is not None
-    return online and responder.not_after > context.at and bool(named_sources(responder))
+    remembered = any(each.not_after > context.at for each in (responder, *others))
+    return online and remembered and bool(named_sources(responder))
 
 
 def issued(data: RevocationData) -> datetime:

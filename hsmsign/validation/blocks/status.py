@@ -93,14 +93,21 @@ def decide(
 
     wanted = question.wanted
     sound = [each for each in statements if not each.support.problems and not stops(each)]
-    # A revocation outranks every "good", except that a later one lifts a hold.
-    revoking = [each for each in statements if each.status.revocation and not _lifted(each, sound)]
+    served = [d for each in attempts if each.source.kind is not Kind.CACHE for d in each.data]
+    fresh = [each for each in sound if each.data[-1] in served] if served else []
+    firm = [each for each in sound if not each.provisional]
+    # A revocation outranks every "good", except that a later one lifts a hold. Provisional data
+    # does not lift a hold that a source has just served.
+    revoking = [
+        each
+        for each in statements
+        if each.status.revocation
+        and not _lifted(each, [*firm, *fresh] if each.data[-1] in served else sound)
+    ]
     good = _covering(sound, wanted)
     if revoking and any(stops(each) and not _is_hold(each) for each in revoking):
         return Decision(good, sound, revoking, True, False, None)
 
-    served = [d for each in attempts if each.source.kind is not Kind.CACHE for d in each.data]
-    fresh = [each for each in sound if each.data[-1] in served] if served else []
     heard = _covering(fresh, wanted) if fresh else []
     settled = bool(heard) and is_recent(heard, question.served_from)
     crl_unread = False
@@ -109,7 +116,6 @@ def decide(
         # responders leave the invalidity date out, so that only the CRL has it (RFC 5280, 5.3.2).
         crl_unread = not _covering([s for s in fresh if isinstance(s.data[-1], Crl)], wanted)
     elif not settled:
-        firm = [each for each in sound if not each.provisional]
         settled = is_recent(good if len(firm) == len(sound) else _covering(firm, wanted), wanted)
 
     ask = None

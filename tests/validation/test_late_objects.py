@@ -1,0 +1,179 @@
+"""A time-stamp dates what it covers. An ended key can add a certificate or a status afterwards."""
+
+from datetime import timedelta
+
+import pytest
+from cryptography import x509
+
+import hsmsign
+from tests.support import forge
+from tests.support.forge import codes, verdict
+from tests.support.trusted_lists import LONG_AGO, service
+from tests.support.trusted_lists import europe as europe
+
+DAY, HOUR = timedelta(days=1), timedelta(hours=1)
+
+
+@pytest.fixture
+def pki(pki):
+    pki.tsa = pki.new_tsa(issuer=pki.root)
+    pki.clock.advance("1s")
+    return pki
+
+
+def withdraw(pki, europe, ca):
+    history = ("withdrawn", pki.clock()), ("granted", LONG_AGO)
+    stamps = service(pki.tsa.certificate, "TSA/QTST", uses="")
+    europe.listing(service(ca.certificate, history=history), stamps)
+
+
+def below_two_cas(pki, upper, *, archived):
+    """A B-LTA signature. The lower CA's certificate is under its archive time-stamp, or not."""
+    lower = upper.sub_ca("Test Lower CA")
+    key = lower.key()
+    carried = [key.certificate, upper.certificate, *[lower.certificate] * archived]
+    signed = forge.stamped(forge.signature(key, at=pki.clock(), certificates=carried), pki.tsa)
+    pki.clock.advance(HOUR)
+    signed = forge.with_data(signed, crls=[lower.crl(), upper.crl(), pki.root.crl()])
+    signed = forge.archive_stamped(signed, pki.tsa)
+    return forge.with_data(signed, certificates=[lower.certificate] * (not archived))
+
+
+@pytest.mark.parametrize("archived", [True, False])
+@pytest.mark.parametrize("revocation", ["require", "skip"])
+def test_a_signature_does_not_date_a_certificate_by_an_expired_ca(pki, revocation, archived):
+    upper = pki.root.sub_ca("Test Upper CA", not_after=pki.clock() + 50 * DAY)
+    signed = below_two_cas(pki, upper, archived=archived)
+    deadline = verdict(pki, signed, revocation=revocation).renew_by.time
+    assert (deadline == upper.certificate.not_valid_after_utc) != archived
+    pki.clock.advance(100 * DAY)
+    report = verdict(pki, signed, revocation=revocation)
+    assert report.sub_indication == (None if archived else "OUT_OF_BOUNDS_NO_POE")
+    assert archived or '"Test Lower CA" was issued before' in report.findings[0].message
+
+
+@pytest.mark.parametrize("archived", [True, False])
+@pytest.mark.parametrize("reason", ["ca-compromise", "superseded"])
+def test_nor_one_by_a_stolen_key(pki, reason, archived):
+    upper = pki.root.sub_ca("Test Upper CA")
+    signed = below_two_cas(pki, upper, archived=archived)
+    pki.revoke(upper.certificate, at=pki.clock.advance(DAY), reason=reason)
+    pki.clock.advance(DAY)
+    assert bool(verdict(pki, signed)) == (archived or reason == "superseded")
+
+
+@pytest.mark.parametrize("archived", [True, False])
+def test_a_withdrawn_cas_undated_certificate_gets_a_warning(pki, europe, archived):
+    signed = below_two_cas(pki, pki.ca, archived=archived)
+    pki.clock.advance(DAY)
+    withdraw(pki, europe, pki.ca)
+    pki.clock.advance(DAY)
+    report = verdict(pki, signed, trust=(), eu=True)
+    assert report and ("ca-withdrawn" in codes(report)) != archived
+
+
+def test_a_batch_tells_a_dated_certificate_from_the_same_one_undated(pki, tmp_path):
+    upper = pki.root.sub_ca("Test Upper CA", not_after=pki.clock() + 50 * DAY)
+    lower = upper.sub_ca("Test Lower CA")
+    key = lower.key()
+    bare = forge.signature(key, at=pki.clock(), certificates=[key.certificate, upper.certificate])
+    bare = forge.stamped(bare, pki.tsa)
+    pki.clock.advance(HOUR)
+    bare = forge.with_data(bare, crls=[lower.crl(), upper.crl(), pki.root.crl()])
+    dated = forge.archive_stamped(forge.with_data(bare, certificates=[lower.certificate]), pki.tsa)
+    late = forge.with_data(forge.archive_stamped(bare, pki.tsa), certificates=[lower.certificate])
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in/a.p7m").write_bytes(dated)
+    (tmp_path / "in/b.p7m").write_bytes(late)
+    pki.clock.advance(100 * DAY)
+    reports = forge.validator(pki, offline=True, crls=pki.root.crl()).verify_files(tmp_path / "in")
+    assert [bool(report) for _, report in reports] == [True, False]
+
+
+@pytest.mark.parametrize("its_own", [True, False])
+def test_a_retired_cas_crl_issuer_speaks_for_that_ca_alone(pki, its_own):
+    retired = pki.root.sub_ca("Test Retired CA")
+    ca = retired if its_own else pki.ca
+    signed = forge.stamped(forge.signature(ca.key(), at=pki.clock()), pki.tsa)
+    pki.revoke(retired.certificate, at=pki.clock.advance(DAY), reason="cessation-of-operation")
+    pki.clock.advance(DAY)
+    signer = retired.key(ca.certificate.subject, key_usage=["crl_sign"])
+    crls = [ca.crl(signer=signer), pki.root.crl()]
+    crls_signer = retired.ocsp_answer(signer.certificate)
+    certificates = [signer.certificate, retired.certificate]
+    signed = forge.with_data(signed, crls=crls, answers=[crls_signer], certificates=certificates)
+    assert bool(verdict(pki, signed, offline=True)) == its_own
+
+
+def test_a_withdrawn_key_does_not_lift_a_hold_that_its_ca_serves(pki, europe):
+    key = pki.key(ocsp=False)
+    pki.revoke(key.certificate, reason="certificate-hold")
+    signed = forge.stamped(forge.signature(key, at=pki.clock.advance(DAY)), pki.tsa)
+    pki.clock.advance(DAY)
+    withdraw(pki, europe, pki.ca)
+    forged = pki.ca.crl(entries=[], this_update=pki.clock.advance(DAY) + timedelta(minutes=1))
+    report = verdict(pki, forge.with_data(signed, crls=[forged]), trust=(), eu=True)
+    assert "on-hold" in codes(report) and not report
+
+
+def signed_by_a_thief(pki, **options):
+    key = pki.key(**options)
+    pki.revoke(key.certificate)
+    return key, forge.stamped(forge.signature(key, at=pki.clock.advance(DAY)), pki.tsa)
+
+
+def revocable_responder(pki, **options):
+    usage = {"purposes": ["ocsp_signing"], "extensions": [x509.OCSPNoCheck()]}
+    return pki.ca.key("Test Stolen Responder", ocsp=False, **usage, **options)
+
+
+def test_a_stolen_responder_can_not_say_that_it_left_in_good_order(pki):
+    stolen = revocable_responder(pki)
+    key, signed = signed_by_a_thief(pki, crl=False, not_after=pki.clock() + 30 * DAY)
+    good = pki.ca.ocsp_answer(key.certificate, status="good", signer=stolen)
+    pki.clock.advance(60 * DAY)
+    pki.reinstate(key.certificate)  # it has expired, and its CA drops it
+    pki.revoke(stolen.certificate, reason="superseded")
+    lie = pki.ca.ocsp_answer(stolen.certificate, signer=stolen)
+    pki.revoke(stolen.certificate, reason="key-compromise")
+    assert not verdict(pki, forge.with_data(signed, answers=[good, lie]))
+
+
+def test_a_stolen_responders_answer_does_not_ripen_when_it_expires(pki):
+    stolen = revocable_responder(pki, not_after=pki.clock() + 30 * DAY)
+    pki.revoke(stolen.certificate)
+    key, signed = signed_by_a_thief(pki)
+    good = pki.ca.ocsp_answer(key.certificate, status="good", signer=stolen)
+    signed = forge.archive_stamped(forge.with_data(signed, answers=[good]), pki.tsa)
+    pki.clock.advance(40 * DAY)
+    assert verdict(pki, signed).sub_indication == "REVOKED_NO_POE"
+
+
+@pytest.mark.parametrize("reason", [None, "ca-compromise", "superseded"])
+def test_a_withdrawn_ca_that_is_revoked_with_no_reason_may_be_stolen(pki, europe, reason):
+    signed = forge.stamped(forge.signature(pki.key(), at=pki.clock()), pki.tsa)
+    pki.revoke(pki.ca.certificate, at=pki.clock.advance(DAY), reason=reason)
+    withdraw(pki, europe, pki.ca)
+    pki.clock.advance(DAY)
+    assert bool(verdict(pki, signed, eu=True)) == (reason == "superseded")
+
+
+@pytest.mark.parametrize("by_extend", [True, False])
+def test_a_forgotten_ca_that_nothing_clears_for_the_archive_time_is_told(pki, by_extend):
+    """`extend` stores that CA's status again, so our own files have no such gap."""
+    pki.tsa = pki.new_tsa(issuer=pki.new_root("Test Stamp Root"))
+    trust = [*pki.trust, pki._issuer_of(pki.tsa.certificate)[0].certificate]
+    ca = pki.root.sub_ca("Test Short CA", not_after=pki.clock() + 300 * DAY)
+    key = ca.key(not_after=pki.clock() + 299 * DAY)
+    signed = forge.stamped(forge.signature(key, at=pki.clock()), pki.tsa)
+    pki.clock.advance(HOUR)
+    signed = forge.with_data(signed, crls=[ca.crl(), pki.root.crl()])
+    pki.clock.advance(200 * DAY)
+    if by_extend:
+        validator = forge.validator(pki, trust=trust)
+        signed = hsmsign.Extender("B-LTA", tsa=pki.tsa_url, validator=validator).extend(signed)
+    else:
+        signed = forge.archive_stamped(signed, pki.tsa)
+    pki.clock.advance(200 * DAY)
+    report = verdict(pki, signed, trust=trust)
+    assert report and ("revocation-not-refreshed" in codes(report)) != by_extend
