@@ -28,13 +28,11 @@ class AskAgain(Exception):
 class Attempt:
     """One login. `pin` is None if it is typed on the reader's own keypad.
 
-    The caller sets `unheard` on learning that the token did not look at the PIN. After a
-    signature it sets `suspect` if the failure may be the module's way to refuse the PIN.
+    The caller sets `unheard` on learning that the token did not look at the PIN.
     """
 
     pin: str | None = None
     unheard: bool = False
-    suspect: bool = False
 
 
 class PinGuard:
@@ -64,6 +62,11 @@ class PinGuard:
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a PIN is never pickled")
+
+    @property
+    def counts(self) -> bool:
+        """Whether the token can be locked, so that its failed logins are counted."""
+        return self._ledger.counts
 
     @property
     def holds_pin(self) -> bool:
@@ -113,12 +116,13 @@ class PinGuard:
                 ledger.succeeded(role, proven=told.exact)
 
     @contextmanager
-    def signing(self, *, resends: bool) -> Iterator[Attempt | None]:
+    def signing(self, *, first: bool, resends: bool) -> Iterator[Attempt | None]:
         """The turn for a signature in which the module may send the PIN by itself.
 
-        Some modules pass the PIN on only with the first signature. With `resends`, the module
-        sends it again whenever the card was logged out. The block gets None if another process
-        has lost a try since our login: the caller must then log in again, which checks the count.
+        Some modules pass the PIN on only with the `first` signature. With `resends`, the module
+        sends it again whenever the card was logged out. Such a signature counts as a failed login
+        unless it succeeds, or the PIN was unheard. The block gets None if another process has
+        lost a try since our login: the caller must then log in again, which checks the count.
         """
         ledger = self._ledger
         with self._history.lock, ledger.turn(pins.check_wanted):
@@ -126,15 +130,14 @@ class PinGuard:
             if any(failure.id not in self._history.seen for failure in risks):
                 yield None
                 return
-            failure = ledger.begin("login", Told(), late=not resends) if resends or risks else None
+            counted = first or resends or risks
+            failure = ledger.begin("login", Told(), late=not resends) if counted else None
             attempt = Attempt()
             try:
                 yield attempt
                 attempt.unheard = True
             finally:
-                if attempt.suspect:
-                    failure = failure or ledger.begin("login", Told(), late=True)
-                elif failure and attempt.unheard:
+                if failure and attempt.unheard:
                     ledger.withdraw(failure)
 
     def signed(self, role: Role) -> None:
@@ -226,6 +229,8 @@ class PinGuard:
                     self._history.seen = {failure.id for failure in failures}
                     held.enter_context(turn.pop_all())
                     return pin, told
+            if role == "signature" and not self._ledger.one_pin:
+                request = replace(request, signature=True)  # the counter that is at risk
             if not (callable(allow) and pins.answer(allow, request)):
                 raise _last_try(request)
             agreed = asked = True

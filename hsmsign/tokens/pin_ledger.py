@@ -49,7 +49,7 @@ class Ledger:
         self.owner = owner
         self.forgiving = tries == "unlimited"
         self._tries = tries if isinstance(tries, int) else 0
-        self._one_pin = one_pin
+        self.one_pin = one_pin
         self._store = Store()
 
     @property
@@ -87,7 +87,7 @@ class Ledger:
         return any(
             entry.stamp == stamp
             and entry.token.may_be(self.owner)
-            and (self._one_pin or entry.role == role)
+            and (self.one_pin or entry.role == role)
             for entry in self._read().refused_files
         )
 
@@ -126,7 +126,7 @@ class Ledger:
         if left is not None:
             self._edit_failures(lambda f: replace(f, left=left) if f.id == failure.id else f)
         if stamp:
-            file = RefusedFile(self.owner, failure.role, stamp)
+            file = RefusedFile(self.owner, failure.role, stamp, failure.id)
             self._change(lambda s: replace(s, refused_files=_with(s.refused_files, file)))
 
     def succeeded(self, role: Role, *, proven: bool) -> None:
@@ -135,7 +135,7 @@ class Ledger:
         def cleared(failure: Failure) -> Failure | None:
             if not failure.token.may_be(self.owner) or (failure.late and not proven):
                 return failure
-            if failure.token.surely_is(self.owner) and (self._one_pin or failure.role == role):
+            if failure.token.surely_is(self.owner) and (self.one_pin or failure.role == role):
                 return None
             excused = dict.fromkeys([*failure.excused, self._excuse(role)])
             return replace(failure, excused=tuple(excused))
@@ -148,7 +148,7 @@ class Ledger:
             self.succeeded(role, proven=True)
 
     def _role(self, role: Role) -> Role:
-        return "login" if self._one_pin else role
+        return "login" if self.one_pin else role
 
     def _excuse(self, role: Role) -> str:
         return f"{self.owner.tag}/{self._role(role)}"
@@ -201,7 +201,7 @@ def forget(name: str | None) -> int:
         named = {entry.token for entry in entries if name is None or entry.token.is_called(name)}
 
         def kept(entries: list[R]) -> list[R]:
-            return [entry for entry in entries if not any(map(entry.token.surely_is, named))]
+            return [entry for entry in entries if not any(map(entry.token.may_be, named))]
 
         failures = kept(state.failures)
         forgotten = len(state.failures) - len(failures)

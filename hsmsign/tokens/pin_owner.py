@@ -9,6 +9,8 @@ from typing import Self
 from hsmsign.asn1 import tlv
 from hsmsign.crypto.public_key import PublicKey
 
+_WHOLE = 16
+
 
 @dataclass(frozen=True)
 class Owner:
@@ -50,7 +52,10 @@ class Owner:
         """Whether a good login of one clears the count of the other."""
         same_label = self.label == other.label
         if self.make != other.make:
-            return self._shares_key(other) or (same_label and self._shares_number(other))
+            if self._shares_number(other):
+                return same_label or self._shares_key(other)
+            # Two whole serial numbers that differ may be those of a card and its spare.
+            return self._shares_key(other) and min(len(self.serial), len(other.serial)) < _WHOLE
         # Tools copy one serial number to many cards, and one key to a spare card.
         other_keys = self.keys and other.keys and not self._shares_key(other)
         return same_label and self._number == other._number and not other_keys
@@ -79,7 +84,7 @@ def fingerprint(key: PublicKey) -> bytes:
 
 def _number(serial: str) -> str:
     """PKCS#11 has room for 16 characters, and OpenSC keeps the last ones of a longer number."""
-    return serial.strip().lower()[-16:].lstrip("0")
+    return serial.strip().lower()[-_WHOLE:].lstrip("0")
 
 
 def _hashed(value: bytes) -> str:

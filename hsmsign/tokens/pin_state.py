@@ -3,6 +3,7 @@
 Trouble with either is a warning and never an error, because it must not cost a signature.
 """
 
+import hashlib
 import json
 import logging
 import os
@@ -55,12 +56,20 @@ class RefusedFile:
     token: Owner
     role: Role
     stamp: str
+    id: str = ""
+    """That of the failed login."""
 
 
 @dataclass(frozen=True)
 class State:
     failures: list[Failure] = field(default_factory=list)
     refused_files: list[RefusedFile] = field(default_factory=list)
+    cleared: list[str] = field(default_factory=list)
+    """The entries that are gone, though another folder's file still has them."""
+
+    @property
+    def keys(self) -> set[str]:
+        return {*map(_key, self.failures), *map(_key, self.refused_files)}
 
 
 class _Newer(Exception):
@@ -68,16 +77,23 @@ class _Newer(Exception):
 
 
 class Store:
-    """The state, in the first folder that can be written. Without one, it is in memory."""
+    """The state, in the first folder that can be written. Without one, it is in memory.
+
+    A disk can fill up and be freed again, so what the other folders hold counts too.
+    """
 
     _in_memory: State | None = None
 
     @cached_property
+    def _folders(self) -> list[Path]:
+        return [state_folder(), *_spare_folders()]
+
+    @cached_property
     def folder(self) -> Path | None:
-        usual = state_folder()
+        usual, *spares = self._folders
         if (problem := _problem(usual, private=False)) is None:
             return usual
-        spare = next((f for f in _spare_folders() if _problem(f, private=True) is None), None)
+        spare = next((f for f in spares if _problem(f, private=True) is None), None)
         place = f"in {spare}, which may not outlast a restart" if spare else "in this process only"
         _warn(f"can't use the state folder {usual} ({problem}); failed logins are counted {place}")
         return spare
@@ -85,8 +101,7 @@ class Store:
     @property
     def is_unused(self) -> bool:
         """Whether nothing was ever stored. Asking this makes no folder and no file."""
-        folders = (state_folder(), *_spare_folders())
-        return not (Store._in_memory or any(os.path.lexists(f / FILE_NAME) for f in folders))
+        return not (Store._in_memory or any(os.path.lexists(f / FILE_NAME) for f in self._folders))
 
     def read(self) -> State:
         return self.change(lambda state: state)
@@ -98,13 +113,40 @@ class Store:
                 break
             with suppress(FileError, _Newer), _locked(folder):
                 before = _load(folder)
-                if (after := edit(before)) != before:
+                others = [*self._others(), Store._in_memory or State()]
+                if (after := _edited(before, others, edit)) != before:
                     _save(folder, after)
                 return after
             del self.folder
         self.folder = None
-        Store._in_memory = edit(Store._in_memory or _inherited())
+        Store._in_memory = _edited(Store._in_memory or State(), list(self._others()), edit)
         return Store._in_memory
+
+    def _others(self) -> Iterator[State]:
+        for each in self._folders:
+            with suppress(OSError, _Newer):
+                if each != self.folder and (each is self._folders[0] or _is_private(each)):
+                    yield _load(each)
+
+
+def _edited(own: State, others: list[State], edit: Callable[[State], State]) -> State:
+    """What `edit` makes of all the states together, as it is to be stored in place of `own`."""
+    states = [*others, own]
+    cleared = {key for state in states for key in state.cleared}
+    failures = {_key(each): each for state in states for each in state.failures}
+    refused = {_key(each): each for state in states for each in state.refused_files}
+    after = edit(
+        State(
+            [each for key, each in failures.items() if key not in cleared],
+            [each for key, each in refused.items() if key not in cleared],
+        )
+    )
+    elsewhere = {key for state in others for key in state.keys}
+    return replace(after, cleared=sorted(elsewhere - after.keys))
+
+
+def _key(entry: Failure | RefusedFile) -> str:
+    return entry.id if isinstance(entry, Failure) else f"{entry.id}/{entry.stamp}"
 
 
 def state_folder() -> Path:
@@ -123,7 +165,9 @@ def _spare_folders() -> list[Path]:
 
     import platformdirs
 
-    found = []
+    found, suffix = [], ""
+    if chosen := os.environ.get("HSMSIGN_STATE_DIR"):  # as a sandbox does, to keep its count apart
+        suffix = "-" + hashlib.sha256(os.fsencode(chosen)).hexdigest()[:12]
     with suppress(OSError), warnings.catch_warnings(action="ignore"):
         runtime = Path(platformdirs.user_runtime_dir("hsmsign"))
         if _is_private(runtime.parent):
@@ -135,7 +179,7 @@ def _spare_folders() -> list[Path]:
         name = f"hsmsign-{os.geteuid()}"
     with suppress(OSError):
         found.append(Path(tempfile.gettempdir()) / name)
-    return found
+    return [folder.with_name(folder.name + suffix) for folder in found]
 
 
 def _problem(folder: Path, *, private: bool) -> str | None:
@@ -169,21 +213,14 @@ def _locked(folder: Path) -> Iterator[bool]:
 
 
 def _load(folder: Path) -> State:
-    """A spare folder starts from what the usual one knew."""
     path = folder / FILE_NAME
     if not os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises when refused
-        return State() if folder == state_folder() else _inherited()
+        return State()
     try:
         return _parse(files.read(path))
     except (FileError, ValueError, LookupError, TypeError, RecursionError):
         _warn(f"{path} is damaged, so earlier failed logins are forgotten")
         return State()
-
-
-def _inherited() -> State:
-    with suppress(_Newer):
-        return _load(state_folder())
-    return State()
 
 
 def _save(folder: Path, state: State) -> None:
@@ -207,11 +244,14 @@ def _parse(content: bytes) -> State:
         raise ValueError(version)
     return State(
         [_failure(entry) for entry in _of(list, document["failures"])],
-        [
-            RefusedFile(_owner(entry["token"]), entry["role"], _of(str, entry["stamp"]))
-            for entry in _of(list, document["refused_files"])
-        ],
+        [_refused_file(entry) for entry in _of(list, document["refused_files"])],
+        [_of(str, key) for key in _of(list, document.get("cleared", []))],
     )
+
+
+def _refused_file(entry: Any) -> RefusedFile:
+    stamp = _of(str, entry["stamp"])
+    return RefusedFile(_owner(entry["token"]), entry["role"], stamp, _of(str, entry.get("id", "")))
 
 
 def _failure(entry: Any) -> Failure:

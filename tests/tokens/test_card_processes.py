@@ -106,8 +106,13 @@ def test_a_mix_of_wrong_pins_kills_and_pulls_never_takes_the_last_try(
 
 @pytest.mark.parametrize("tells_tries", [True, False])
 @pytest.mark.parametrize("slot", [0x9C, 0x9A])
-def test_open_keys_whose_pin_is_changed_leave_the_last_try(reader, slot, tells_tries):
+@pytest.mark.parametrize("slow", [False, True])
+def test_open_keys_whose_pin_is_changed_leave_the_last_try(
+    reader, monkeypatch, slot, tells_tries, slow
+):
     """OpenSC no longer reads the counter by then. With no key in 9c, it resends the PIN itself."""
+    if slow:  # so that its answer looks like a missed touch
+        monkeypatch.setattr("hsmsign.tokens.pin.TOUCH_SECONDS", 0)
     kind, card = "ecdsa" if slot == 0x9C else "rsa", PivCard(pin=PIN, tells_tries=tells_tries)
     card.store(slot, holder().keys[kind].private_key, holder().keys[kind].certificate)
     stacks_card.lay(reader, card)

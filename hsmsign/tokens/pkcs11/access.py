@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
 from pkcs11 import TokenFlag
@@ -82,6 +83,11 @@ class Access:
                     return
         self.connection.log_in(pool, self.pin)
 
+    def signing(self, pool: Pool) -> AbstractContextManager[Attempt | None]:
+        """The turn for a signature on the login PIN. Yubico's module checks that PIN at once."""
+        first = pool.logged_in and not (pool.proven or pool.token.is_yubikey)
+        return self.pin.signing(first=first, resends=pool.logged_in and pool.token.is_opensc)
+
     def refusal(self, pool: Pool, failure: CallFailed) -> TokenError:
         """End a login whose PIN a signature showed to be wrong: each would cost another try."""
         self.pin.revoke("login")
@@ -89,20 +95,28 @@ class Access:
         return self.connection.login_error(pool, self.pin, failure)
 
     def keys(self, pool: Pool, contents: Contents, uri: Uri, key: PublicKey | None) -> list[Entry]:
-        def trial(stored: StoredKey, options: Sequence[PublicKey]) -> PublicKey | None:
-            with self.pin.signing(resends=False) as attempt:
+        def counted_trial(stored: StoredKey, options: Sequence[PublicKey]) -> PublicKey | None:
+            with self.signing(pool) as attempt:
                 if attempt is None and pool.logged_in:
                     raise CallFailed(CKR.USER_NOT_LOGGED_IN.value)
                 attempt = attempt or Attempt()
-                attempt.unheard = True  # `refusal` counts a PIN that is called wrong
                 try:
                     found = self._trial(pool, stored, options)
-                except SignFailed as failure:
-                    attempt.suspect = pool.logged_in and failure.may_be_the_pin
+                except (CallFailed, TokenError) as failure:  # `refusal` counts a wrong PIN
+                    doubtful = isinstance(failure, SignFailed) and failure.may_be_the_pin
+                    attempt.unheard = not doubtful
                     raise
                 if found and pool.logged_in:
                     self.pin.signed("login")
                 return found
+
+        def trial(stored: StoredKey, options: Sequence[PublicKey]) -> PublicKey | None:
+            try:
+                return counted_trial(stored, options)
+            except SignFailed as failure:
+                if failure.value == CKR.USER_NOT_LOGGED_IN and pool.logged_in:
+                    return None  # the key wants a PIN of its own
+                raise
 
         return pairing.usable(contents, pairing.as_meant(contents, uri), public=key, trial=trial)
 

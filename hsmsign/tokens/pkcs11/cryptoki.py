@@ -92,6 +92,30 @@ class CKR(IntEnum):
 
 GONE = frozenset({CKR.DEVICE_REMOVED, CKR.TOKEN_NOT_PRESENT})
 VAGUE = frozenset({CKR.GENERAL_ERROR, CKR.FUNCTION_FAILED})
+# What tokens say to a mechanism that they list, but won't use with this key or input.
+REFUSALS = frozenset(
+    {
+        CKR.MECHANISM_INVALID,
+        CKR.MECHANISM_PARAM_INVALID,
+        CKR.FUNCTION_NOT_SUPPORTED,
+        CKR.KEY_FUNCTION_NOT_PERMITTED,
+        CKR.KEY_TYPE_INCONSISTENT,
+        CKR.KEY_SIZE_RANGE,
+        CKR.ARGUMENTS_BAD,
+        CKR.DATA_INVALID,
+        CKR.DATA_LEN_RANGE,
+    }
+)
+DECLINED = frozenset({CKR.CANCEL, CKR.FUNCTION_CANCELED, CKR.FUNCTION_REJECTED})
+STALE = frozenset(
+    {
+        CKR.SESSION_CLOSED,
+        CKR.SESSION_HANDLE_INVALID,
+        CKR.KEY_HANDLE_INVALID,
+        CKR.OBJECT_HANDLE_INVALID,
+        CKR.CRYPTOKI_NOT_INITIALIZED,
+    }
+)
 READER_HINT = (
     "check the token and its link; another program may hold the reader "
     "(often GnuPG's scdaemon, a browser or the vendor's own tool)"
@@ -109,8 +133,8 @@ class SignFailed(CallFailed):
 
     @property
     def may_be_the_pin(self) -> bool:
-        """A module that passes the PIN on only as it signs may refuse it in this way."""
-        return self.value in VAGUE
+        """A module that passes the PIN on as it signs may refuse it with any other answer."""
+        return self.value not in REFUSALS | DECLINED | STALE
 
 
 def token_error(

@@ -19,37 +19,15 @@ from hsmsign.tokens.pkcs11 import cryptoki, mechanisms, pairing
 from hsmsign.tokens.pkcs11.access import Access
 from hsmsign.tokens.pkcs11.connection import NO_PIN_WANTED, PIN_FAILURES
 from hsmsign.tokens.pkcs11.contents import Contents
-from hsmsign.tokens.pkcs11.cryptoki import CKR, VAGUE, CallFailed, SignFailed
+from hsmsign.tokens.pkcs11.cryptoki import CKR, DECLINED, REFUSALS, VAGUE, CallFailed, SignFailed
 from hsmsign.tokens.pkcs11.mechanisms import Method
 from hsmsign.tokens.pkcs11.pairing import Entry
 from hsmsign.tokens.pkcs11.sessions import Pool, Session
 from hsmsign.tokens.pkcs11.uri import Uri
 from hsmsign.tokens.retry import retried
 
-# What tokens say to a mechanism that they list, but won't use with this key or input.
-_REFUSALS = frozenset(
-    {
-        CKR.MECHANISM_INVALID,
-        CKR.MECHANISM_PARAM_INVALID,
-        CKR.FUNCTION_NOT_SUPPORTED,
-        CKR.KEY_FUNCTION_NOT_PERMITTED,
-        CKR.KEY_TYPE_INCONSISTENT,
-        CKR.KEY_SIZE_RANGE,
-        CKR.ARGUMENTS_BAD,
-        CKR.DATA_INVALID,
-        CKR.DATA_LEN_RANGE,
-    }
-)
-_DECLINED = frozenset({CKR.CANCEL, CKR.FUNCTION_CANCELED, CKR.FUNCTION_REJECTED})
-_LOST = cryptoki.GONE | {
-    CKR.SESSION_CLOSED,
-    CKR.SESSION_HANDLE_INVALID,
-    CKR.KEY_HANDLE_INVALID,
-    CKR.OBJECT_HANDLE_INVALID,
-    CKR.CRYPTOKI_NOT_INITIALIZED,
-}
 # Any other failure of a signature may be a module's way to say that the PIN was wrong.
-_NOT_ABOUT_THE_PIN = _REFUSALS | _DECLINED | _LOST | NO_PIN_WANTED
+_NOT_ABOUT_THE_PIN = REFUSALS | DECLINED | cryptoki.GONE | cryptoki.STALE | NO_PIN_WANTED
 _RECOVERIES = 2  # new sessions first, then a new start of the module
 
 
@@ -82,8 +60,7 @@ class Pkcs11Key(TokenKey):
         self._pin_is_a_guess = False  # the key does not say that it wants one each time
         self._refusals = Refusals()
         # OpenSC keeps the PIN, and sends it by itself when it finds the card logged out.
-        self._resends = pool.token.is_opensc
-        self._connection.in_turn |= self._pin_each_time or self._resends
+        self._connection.in_turn |= self._pin_each_time or pool.token.is_opensc
         self._bound: tuple[Pool, int] | None = pool, entry.private.handle
 
     def __repr__(self) -> str:
@@ -131,7 +108,7 @@ class Pkcs11Key(TokenKey):
 
         def recover(failure: CallFailed, _: int) -> None:
             nonlocal position, recoveries
-            refused, unproven = failure.value in _REFUSALS, algorithm not in self._proven
+            refused, unproven = failure.value in REFUSALS, algorithm not in self._proven
             if position + 1 < len(methods) and (refused or (unproven and failure.value in VAGUE)):
                 position += 1
             elif refused and (recoveries or unproven):
@@ -198,19 +175,18 @@ class Pkcs11Key(TokenKey):
     ) -> bytes | None:
         """A signature for which the module may send the login PIN to the token."""
         guard = self.access.pin
-        with guard.signing(resends=self._resends) as attempt:
+        with self.access.signing(pool) as attempt:
             if attempt is None:
                 pool.refused = True
                 return None
             try:
                 signature = self._signature(pool, session, handle, way, data)
             except CallFailed as failure:
-                attempt.unheard = failure.value in _REFUSALS | _DECLINED
-                if isinstance(failure, SignFailed) and not self._proven:
-                    attempt.suspect = failure.may_be_the_pin
+                attempt.unheard = not (isinstance(failure, SignFailed) and failure.may_be_the_pin)
                 raise
-            except TokenError:  # a missed touch, or a wrong PIN, which is counted already
-                attempt.unheard = True
+            except TokenError as error:
+                # A wrong PIN is counted already. What looks like a missed touch may be one too.
+                attempt.unheard = error.return_value in PIN_FAILURES
                 raise
             if signature is not None and not pool.proven:
                 guard.signed("login")
@@ -310,21 +286,25 @@ class Pkcs11Key(TokenKey):
 
     def _recover(self, pool: Pool, failure: CallFailed, recoveries: int) -> None:
         connection, value = self._connection, failure.value
-        if value in _DECLINED:
+        if value in DECLINED:
             what = f"{connection.token} declined to sign"
             hint = "touch the token, or confirm the signature on it, when it asks"
             raise cryptoki.token_error(failure, what, "signature-declined", hint) from None
         if value in NO_PIN_WANTED and self._pin_is_a_guess:
             self._pin_each_time = self._pin_is_a_guess = False
-            raise self._untouched() from None
+            if recoveries == _RECOVERIES:
+                raise self._untouched() from None
+            return
         logged_out = value == CKR.USER_NOT_LOGGED_IN
         if logged_out and not pool.logged_in:
             connection.wants_login = True
         if recoveries == _RECOVERIES:
             connection.drop(pool)
             raise (self._untouched() if logged_out else connection.error(failure)) from None
-        if logged_out and recoveries and not (self._proven or self._pin_each_time):
-            # A fresh login was not enough, whatever the key says of itself.
+        costly = pool.logged_in and self.access.pin.counts and not pool.token.is_piv
+        if logged_out and (recoveries or costly) and not (self._proven or self._pin_each_time):
+            # A fresh login was not enough, whatever the key says of itself. Where that may have
+            # cost a try, there is none to spare for making sure.
             self._pin_each_time = self._pin_is_a_guess = connection.in_turn = True
         connection.drop(pool, restart=recoveries > 0 and not logged_out)
 

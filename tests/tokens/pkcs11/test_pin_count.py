@@ -7,6 +7,7 @@ import shutil
 import signal
 import tempfile
 import threading
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -128,6 +129,45 @@ def test_such_a_module_keeps_it_though_it_answers_with_a_general_error(card, in_
     codes = [run(card, uri, pin="wrong") for _ in range(2)]
     assert (codes[1], card.state.tries) == ("pin-last-try", 1)
     assert [run(card, uri, allow_last_try=True), run(card, uri)] == [None, None]
+
+
+@pytest.mark.parametrize("answer", [CKR.DEVICE_ERROR, CKR.USER_NOT_LOGGED_IN, CKR.DEVICE_REMOVED])
+def test_such_a_module_keeps_it_whatever_it_answers(card, answer):
+    card.state.late_check, card.state.wrong_pin_error = 1, answer
+    codes = [run(card, pin="wrong") for _ in range(3)]
+    assert (codes[2], card.state.tries) == ("pin-last-try", 1)
+
+
+def test_a_first_signature_that_is_interrupted_counts_until_one_succeeds(card, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with card.open() as key, monkeypatch.context() as patch:
+        patch.setattr(key._module.calls, "sign", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            signs(key)
+    assert len(pin_state.Store().read().failures) == 1
+    assert (run(card), pin_state.Store().read().failures) == (None, [])
+
+
+def test_a_key_that_hides_its_wish_for_a_pin_each_time_signs_within_the_count(card, monkeypatch):
+    uri = card.sandbox.add_key(always_authenticate=True)
+    with card.open(uri) as key:
+        key._pin_each_time = False
+        assert signs(key)
+    assert pin_state.Store().read().failures == []
+
+
+def test_consent_names_the_signature_pin_when_the_login_pin_stands_in_for_it(card):
+    uri, asked = card.sandbox.add_key(always_authenticate=True), []
+    for _ in range(3):
+        pin_history.forget(None)
+        card.state.login_error = 0
+        with card.open(uri, allow_last_try=lambda request: asked.append(request)) as key:
+            card.state.login_error = CKR.PIN_INCORRECT
+            error = failure(signs, key)
+    assert [request.signature for request in asked] == [True]
+    assert (error.code, "signature PIN" in error.message) == ("pin-last-try", True)
 
 
 def test_such_a_module_gets_no_signature_on_a_login_from_before_others_failed(card):
@@ -265,11 +305,13 @@ def test_without_the_state_folder_another_serves_with_a_warning(
 ):
     (tmp_path / "file").touch()
     monkeypatch.setenv("HSMSIGN_STATE_DIR", str(tmp_path / "file" / "state"))
-    runtime, temporary = tmp_path / "run" / "hsmsign", tmp_path / f"hsmsign-{os.geteuid()}"
-    monkeypatch.setattr("platformdirs.user_runtime_dir", lambda _: runtime)
+    monkeypatch.setattr("platformdirs.user_runtime_dir", lambda _: tmp_path / "run" / "hsmsign")
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    if spare == "runtime":
-        runtime.parent.mkdir(mode=0o700)
+    (tmp_path / "run").mkdir(mode=0o700)
+    runtime, temporary = pin_state._spare_folders()
+    assert (runtime.parent, temporary.parent) == (tmp_path / "run", tmp_path)
+    if spare != "runtime":
+        runtime.parent.rmdir()
     if spare == "memory":
         temporary.mkdir()
         temporary.chmod(0o777)  # another user could empty it
@@ -298,16 +340,20 @@ def test_the_state_file_of_a_later_release_is_left_alone(card, tmp_path, monkeyp
     assert state_file().read_text() == '{"version": 2}'
 
 
-def test_a_disk_that_fills_up_loses_no_failure(card, tmp_path, monkeypatch):
+@pytest.mark.parametrize("disk", list(product(["full", "free"], repeat=4)), ids="-".join)
+def test_a_disk_that_fills_up_and_is_freed_keeps_one_count(card, tmp_path, monkeypatch, disk):
     def write(path, *arguments, real=pin_state.files.write, **options):
-        if path == state_file():
+        if path == state_file() and now == "full":
             raise hsmsign.FileError("unwritable", "no space", "")
         real(path, *arguments, **options)
 
     monkeypatch.setattr(pin_state, "_spare_folders", lambda: [tmp_path / "spare"])
-    assert run(card, pin="wrong") == "pin-refused"
     monkeypatch.setattr(pin_state.files, "write", write)
-    assert [run(card, pin="wrong") for _ in range(2)] == ["pin-refused", "pin-last-try"]
+    steps = [({"pin": "wrong"}, "pin-refused")] * 2
+    steps += [({}, "pin-last-try"), ({"allow_last_try": True}, None), ({}, None)]
+    for step, (options, code) in enumerate(steps * 2):
+        now = disk[step % 4]
+        assert run(card, **options) == code
 
 
 def test_the_stored_sample_opens():
@@ -344,3 +390,12 @@ def test_a_doubt_counts_and_only_certainty_clears(other, counts, clears):
     assert not counts or set(CARD.marks) & set(other.marks)
     theirs.succeeded("login", proven=True)
     assert (theirs.failures("login"), ours.count()) == ([], not clears)
+
+
+def test_a_good_login_on_a_spare_with_the_same_key_clears_nothing_until_it_is_asked():
+    card = Owner("OpenSC", "Auth", "1" * 16, ("k1",))
+    spare = Owner("PIV", "Card", "2" * 32, ("k1",))
+    Ledger(card, 3).begin("login", Told())
+    Ledger(spare, 3).succeeded("login", proven=True)
+    assert Ledger(card, 3).count() == 1
+    assert hsmsign.forget_failed_pins("Auth") == 1
