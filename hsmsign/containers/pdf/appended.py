@@ -6,7 +6,7 @@ be no other object, and no new fault that would start a repair.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 from hsmsign.cms.source import BLOCK
@@ -60,6 +60,10 @@ def check_updates(old: Revision, new: Revision) -> None:
     if not new.repaired:  # else the repair has accounted for them
         _check_appended(old, new)
         _check_sizes(old, new)
+    elif new.sections[0].ambiguous:
+        raise Damaged(_AMBIGUOUS)
+    else:
+        _check_syntax(old, new, new.sections[0].entries)
     if broken := new.dangling - old.dangling:
         raise Damaged(f"a later revision refers to object {min(broken).number}, which is missing")
     # A viewer may go by the wrong length, and read on to the next end of a stream.
@@ -134,11 +138,23 @@ def _object_spans(old: Revision, new: Revision, added: list[Section]) -> Iterato
         place = new.place(number)
         if new.document.object_at(place[0]).start < start if place else number in missing:
             raise Damaged(f"a later revision holds an unused copy of object {number}")
-    for number in {number for number, _ in rows}:
-        if (place := new.place(number)) and place != old.place(number):
-            if place[0] < old.tail:
-                raise _revived(number)
-            if any(each and each.ambiguous for each in (old.stored(number), new.stored(number))):
+    numbers = {number for number, _ in rows}
+    for number in numbers:
+        if (place := new.place(number)) and place != old.place(number) and place[0] < old.tail:
+            raise _revived(number)
+    _check_syntax(old, new, numbers)
+
+
+def _check_syntax(old: Revision, new: Revision, numbers: Iterable[int]) -> None:
+    """Even a value that nothing uses can make a viewer misread what follows it.
+
+    A program that writes an object again may keep its slips, and must add none.
+    """
+    for number in numbers:
+        if new.place(number) != old.place(number) and (after := new.stored(number)):
+            before = old.stored(number)
+            slipped = after.irregular and not (before and before.irregular)
+            if slipped or after.ambiguous or (before and before.ambiguous):
                 raise Damaged(f"object {number} is malformed, and viewers differ on it")
 
 

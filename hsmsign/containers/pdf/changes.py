@@ -26,6 +26,7 @@ from hsmsign.containers.pdf.structure import (
     Identity,
     PageNode,
     fields_of,
+    listed_members,
     members,
     page_tree,
 )
@@ -38,6 +39,7 @@ _DESCRIPTION = ("/Title", "/Author", "/Subject", "/Keywords")
 _FILLED_IN = {"/V", "/AP", "/AS", "/I", "/RV", "/DA", "/M", "/TI"}
 _NEVER_ON_A_FIELD = {"/FT", "/T", "/Parent", "/Subtype", "/A", "/AA"}
 _READ_ONLY = 1
+_MOST_ANNOTATIONS = 10_000  # poppler shows no page that has more
 _TAG_TABLES = {"/K", "/ParentTree", "/ParentTreeNextKey", "/IDTree"}
 
 
@@ -52,6 +54,8 @@ class Edit:
     field: str | None = None
     """The field that must not be locked."""
     is_stamp: bool = False
+    rests_on_repair: bool = False
+    """Whether what is shown depends on how a viewer repairs the file."""
 
 
 def edits_between(old: Revision, new: Revision, signed: Mapping[Identity, Change]) -> list[Edit]:
@@ -67,7 +71,7 @@ def edits_between(old: Revision, new: Revision, signed: Mapping[Identity, Change
         return edits
     if new.repaired:
         what = "its cross-references were broken, so a viewer must repair it"
-        edits.append(Edit(None, what, Allowance.NO_CHANGES))
+        edits.append(Edit(None, what, Allowance.NO_CHANGES, rests_on_repair=True))
     try:
         check_updates(old, new)
         if new is new.document.latest and (number := rival_copy(old, new)) is not None:
@@ -106,15 +110,17 @@ class _Step(Comparison):
             or (before.type == "/Sig" and not before.is_signed)
         }
         self.tags = dict(self._tags())
-        annotations = (
-            identity
+        self.old_annotations = {
+            identity: item
             for page in self.old_pages
-            for identity in members(old, page.dictionary.get("/Annots"), page.ref.number)
-        )
+            for identity, item in members(
+                old, page.dictionary.get("/Annots"), page.ref.number
+            ).items()
+        }
         root = old.trailer["/Root"]
         apart = (
             *self.old_fields,
-            *annotations,
+            *self.old_annotations,
             *self.tags,
             *(p.ref.number for p in self.old_pages),
         )
@@ -178,9 +184,18 @@ class _Step(Comparison):
 
     def _annotations(self, old_page: PageNode, new_page: PageNode) -> Iterator[Edit]:
         holder, where = old_page.ref.number, f"on page {old_page.number}"
-        before = members(self.old, old_page.dictionary.get("/Annots"), holder)
-        after = members(self.new, new_page.dictionary.get("/Annots"), holder)
-        if [each for each in before if each in after] != [each for each in after if each in before]:
+        arrays = old_page.dictionary.get("/Annots"), new_page.dictionary.get("/Annots")
+        first, then = (
+            list(listed_members(each, array, holder))
+            for each, array in zip((self.old, self.new), arrays, strict=True)
+        )
+        before, after = dict(first), dict(then)
+        crowded = (
+            len(self.old.array(arrays[0])) <= _MOST_ANNOTATIONS < len(self.new.array(arrays[1]))
+        )
+        if crowded or self._gained_filler(*arrays):
+            yield _unknown(f"the list of annotations {where} was padded")
+        if [each for each, _ in first if each in after] != [e for e, _ in then if e in before]:
             yield Edit(
                 "annotation", f"the annotations {where} were reordered", Allowance.ANNOTATIONS
             )
@@ -194,6 +209,8 @@ class _Step(Comparison):
             verb = "added" if not one else "changed" if other else "removed"
             if one and field and identity not in self.old_fields:
                 yield _unknown(f'an annotation {where} was made into the field "{field.name}"')
+            elif self._is_adopted(identity):
+                yield _unknown(f"object {identity} was made into an annotation {where}")
             elif field and other and kinds[1] == "/Widget" and (kind := self._signed_as(field)):
                 yield from self._stamp(field, kind, one, other, new_page)
             elif one and other and not self.changed_keys(one, other):
@@ -206,6 +223,19 @@ class _Step(Comparison):
                 yield _unknown(f'a stamp of the signature in "{field.name}" was {verb} {where}')
             elif verb != "changed" and identity in self.old_fields:
                 yield Edit("form", f'the field "{field.name}" was {verb} {where}', field=field.name)
+
+    def _gained_filler(self, before: Value, after: Value) -> bool:
+        """Whether an array has more items than it had that are no dictionaries."""
+        old, new = (
+            len(each.array(array)) - len(list(listed_members(each, array, 0)))
+            for each, array in ((self.old, before), (self.new, after))
+        )
+        return new > old
+
+    def _is_adopted(self, identity: Identity) -> bool:
+        """Whether it was something else before. As a field or an annotation it could be changed."""
+        known = identity in self.old_fields or identity in self.old_annotations
+        return not known and isinstance(identity, int) and self.old.place(identity) is not None
 
     def _stamp(
         self, field: Field, kind: Change, before: Dictionary, after: Dictionary, page: PageNode
@@ -222,19 +252,22 @@ class _Step(Comparison):
         if kind == "signature":
             yield Edit(kind, what, Allowance.FORM_FILLING, field.name, is_stamp=True)
         else:  # anyone can get a time-stamp, so nobody answers for what this one shows
-            yield Edit("annotation", f"a visible time-stamp, {what}", Allowance.FORM_FILLING)
+            what = f"a visible time-stamp, {what}"
+            yield Edit("annotation", what, Allowance.FORM_FILLING, field.name)
 
-    def _signed_as(self, field: Field | None) -> Change | None:
+    def _signed_as(self, field: Field) -> Change | None:
         """What the field, or the one whose widget this is, received in this step."""
-        while field and field.identity not in self.signed:
-            field = None if "/V" in field.dictionary else field.parent
-        return self.signed[field.identity] if field else None
+        if field.is_plain_widget and field.type == "/Sig" and field.parent:
+            field = field.parent
+        return self.signed.get(field.identity)
 
     def _form(self) -> Iterator[Edit]:
         before, after = (
             each.dictionary(each.catalog, "/AcroForm") for each in (self.old, self.new)
         )
         changed = self.changed_keys(before, after, {"/Fields", "/SigFlags"})
+        if self._gained_filler(before.get("/Fields"), after.get("/Fields")):
+            changed.add("/Fields")
         defaults = {"/DA", "/DR", "/Q", "/NeedAppearances"}
         if others := changed - defaults:
             yield _unknown(f"the form's {_keys(others)} was changed")
@@ -243,12 +276,17 @@ class _Step(Comparison):
 
     def _draws_by_defaults(self, before: Dictionary, after: Dictionary, changed: set[str]) -> bool:
         """Whether other defaults can change how an earlier field looks. Signers add fonts."""
-        fields = [f for f in self.old_fields.values() if f.type not in (None, "/Sig")]
-        redrawn = any(
+        fields = [f.dictionary for f in self.old_fields.values() if f.type not in (None, "/Sig")]
+        for identity, item in self.old_annotations.items():
+            if identity not in self.old_fields and self.old.get(item, "/Subtype") == "/Widget":
+                fields.append(self.old.dictionary(item))
+        was_redrawn, redrawn = (
             each.get(form, "/NeedAppearances")
             for each, form in ((self.old, before), (self.new, after))
         )
-        if any(redrawn or not {"/AP", "/Kids"} & each.dictionary.keys() for each in fields):
+        if redrawn and "/NeedAppearances" in changed:  # poppler then drops a signature's stamp
+            return True
+        if any(was_redrawn or redrawn or not {"/AP", "/Kids"} & each.keys() for each in fields):
             return True
         if not fields or "/DR" not in changed:
             return False
@@ -262,6 +300,11 @@ class _Step(Comparison):
         for identity, before in self.old_fields.items():
             if identity not in self.new_fields:
                 yield _unknown(f'the field "{before.name}" was removed')
+        moved = _parents(self.old, self.old_fields) ^ _parents(self.new, self.new_fields)
+        for identity in (
+            {each for _, each in moved} & self.old_fields.keys() & self.new_fields.keys()
+        ):
+            yield _unknown(f'the field "{self.old_fields[identity].name}" was renamed or moved')
         names = {each.name for each in self.old_fields.values() if each.type}
         for identity, field in self.new_fields.items():
             if (kind := self.signed.get(identity)) == "signature":
@@ -276,13 +319,18 @@ class _Step(Comparison):
     def _new_field(self, field: Field, name_is_taken: bool) -> Iterator[Edit]:
         parent = field.parent.ref if field.parent else None
         what = f'the field "{field.name}" was added'
-        if {"/A", "/AA"} & field.dictionary.keys():
+        above = self.old_fields.get(field.parent.identity) if field.parent else None
+        if self._is_adopted(field.identity):
+            yield _unknown(f"{what}, out of an object that was something else")
+        elif {"/A", "/AA"} & field.dictionary.keys():
             yield _unknown(f"{what}, with an action")
         elif field.dictionary.get("/Parent") not in (None, parent):
             yield _unknown(f"{what}, with a parent that is not its own")
         elif self._signed_as(field):
             if name_is_taken and "/T" in field.dictionary:
                 yield _unknown(f"{what}, though another has that name")
+            elif above and above.type not in (None, "/Sig"):
+                yield _unknown(f"{what}, inside a field of another type")
         elif field.is_signed:
             yield _unknown(f"{what}, with a signature that is not over its revision")
         elif field.type == "/Sig" and not name_is_taken:
@@ -294,8 +342,11 @@ class _Step(Comparison):
         changed = self.changed_keys(before.dictionary, after.dictionary, {"/Kids"})
         if self.differ(before.value, after.value):  # it may be inherited
             changed.add("/V")
-        flags = self.old.get(before.dictionary, "/Ff") or 0, self.new.get(after.dictionary, "/Ff")
-        if isinstance(flags[0], int) and flags[0] | _READ_ONLY == flags[1]:
+        kids = self.old.get(before.dictionary, "/Kids"), self.new.get(after.dictionary, "/Kids")
+        if type(kids[0]) is not type(kids[1]) or self._gained_filler(*kids):
+            changed.add("/Kids")
+        flags = before.flags or 0, self.new.get(after.dictionary, "/Ff")
+        if isinstance(flags[0], int) and repr(flags[0] | _READ_ONLY) == repr(flags[1]):
             changed.discard("/Ff")  # how a program carries out a lock
         what = f'{_keys(changed)} of the field "{before.name}"'
         if (before.name, before.type) != (after.name, after.type):
@@ -336,6 +387,15 @@ class _Step(Comparison):
         return not self.changed_keys(before, after, _TAG_TABLES) and all(
             any(not self.differ(kid, each) for each in later) for kid in _kids(self.old, before)
         )
+
+
+def _parents(
+    revision: Revision, fields: Mapping[Identity, Field]
+) -> set[tuple[Identity, Identity]]:
+    """Each node of the form with each node that lists it. The form itself is 0."""
+    lists: dict[Identity, Value] = {0: revision.get(revision.catalog, "/AcroForm", "/Fields")}
+    lists |= {identity: field.dictionary.get("/Kids") for identity, field in fields.items()}
+    return {(above, kid) for above, kids in lists.items() for kid in members(revision, kids, above)}
 
 
 def _kids(revision: Revision, tag: Dictionary) -> list[Value]:

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from decimal import Decimal
 
-from hsmsign.containers.pdf.objects import Dictionary, Ref, Stream, Value
+from hsmsign.containers.pdf.objects import INHERITABLE, Dictionary, Ref, Stream, Value
 from hsmsign.containers.pdf.revision import Revision
 
 # What lies below these keys is drawn. One object can serve as a form field and as a font, so
@@ -28,7 +28,7 @@ class Comparison:
         # A layer is hidden by naming its object, so a copy of it is another layer.
         layers = (each.reachable(each.catalog.get("/OCProperties")) for each in (old, new))
         self._layers = {ref.number for refs in layers for ref in refs}
-        self._same: dict[bool, set[tuple[Ref, Ref]]] = {True: set(), False: set()}
+        self._same: set[tuple[Ref, Ref, bool, bool]] = set()
 
     def changed_keys(
         self, before: Dictionary, after: Dictionary, skip: Collection[str] = ()
@@ -36,30 +36,34 @@ class Comparison:
         return {
             key
             for key in before.keys() | after.keys()
-            if key not in skip and self.differ(before.get(key), after.get(key), key)
+            if key not in skip
+            if _null_differs(before, after, key)
+            or self.differ(before.get(key), after.get(key), key)
         }
 
     def differ(self, before: Value, after: Value, key: str = "") -> bool:
         """`key` is the one that the two values are found under."""
-        drawn = key in _DRAWN
-        same, seen = self._same[drawn], set()
-        pending: list[tuple[Value, Value, str]] = [(before, after, key)]
+        seen = set()
+        pending: list[tuple[Value, Value, str, bool]] = [(before, after, key, False)]
         while pending:
-            one, other, key = pending.pop()
+            one, other, key, drawn = pending.pop()
+            drawn = drawn or key in _DRAWN
             self.old.budget.step()
             if (self._is_layer(one) or self._is_layer(other)) and one != other:
                 return True
             if isinstance(one, Ref) and isinstance(other, Ref):
-                if (one, other) in same or (one, other) in seen:
+                inherited = key == "/Parent"  # viewers follow it, wherever it leads
+                if (pair := (one, other, drawn, inherited)) in self._same or pair in seen:
                     continue
-                seen.add((one, other))
+                seen.add(pair)
                 key = ""  # the answer is kept, and must hold under any key
                 if not drawn and {one.number, other.number} & self.judged_apart:
                     if one != other:
                         return True
                     continue
-                if one == other and self.old.place(one.number) == self.new.place(one.number):
-                    pending += [(ref, ref, key) for ref in self.old.references(one.number)]
+                kept = one == other and self.old.place(one.number) == self.new.place(one.number)
+                if kept and not inherited:
+                    pending += [(ref, ref, key, drawn) for ref in self.old.references(one.number)]
                     continue
             if _is_ambiguous(self.old, one) or _is_ambiguous(self.new, other):
                 return True
@@ -69,12 +73,15 @@ class Comparison:
                     return True
                 one, other = one.dictionary | {"/Length": 0}, other.dictionary | {"/Length": 0}
             if isinstance(one, dict) and isinstance(other, dict):
-                pending += [(one.get(k), other.get(k), k) for k in one.keys() | other.keys()]
+                keys = one.keys() | other.keys()
+                if any(_null_differs(one, other, k) for k in keys & INHERITABLE):
+                    return True
+                pending += [(one.get(k), other.get(k), k, drawn) for k in keys]
             elif isinstance(one, list) and isinstance(other, list) and len(one) == len(other):
-                pending += ((*pair, key) for pair in zip(one, other, strict=True))
+                pending += ((*items, key, drawn) for items in zip(one, other, strict=True))
             elif not _same_scalar(one, other, key):
                 return True
-        same |= seen
+        self._same |= seen
         return False
 
     def _is_layer(self, value: Value) -> bool:
@@ -92,6 +99,12 @@ class Comparison:
         chunks = self.old.document.source.chunks
         pairs = zip(chunks(one.start, stop), chunks(other.start, other_stop), strict=True)
         return all(left == right for left, right in pairs)
+
+
+def _null_differs(one: Dictionary, other: Dictionary, key: str) -> bool:
+    """Whether a value is inherited past no entry, past null and past a reference to null varies."""
+    forms = ((key in each, each.get(key) is None) for each in (one, other))
+    return key in INHERITABLE and len(set(forms)) > 1
 
 
 def _is_ambiguous(revision: Revision, value: Value) -> bool:

@@ -40,6 +40,14 @@ class Stored(NamedTuple):
     end: int
     ambiguous: bool
     weight: int
+    irregular: bool
+
+    @classmethod
+    def read_by(
+        cls, parser: Parser, ref: Ref, value: Value, span: tuple[int, int], length: int
+    ) -> "Stored":
+        """`length` is the number of bytes that were parsed."""
+        return cls(ref, value, *span, parser.ambiguous, weight_of(parser, length), parser.irregular)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +98,7 @@ class File:
                 value = Stream(value, ref, offset + end)
             elif word.startswith(b"endobj"):
                 end = parser.position - len(word) + len(b"endobj")
-            start = offset + header.start(1)
-            return Stored(ref, value, start, offset + end, parser.ambiguous, weight_of(parser, end))
+            return Stored.read_by(parser, ref, value, (offset + header.start(1), offset + end), end)
 
         return self._parsed(offset, read)
 
@@ -185,13 +192,14 @@ class File:
         at = stop + len(b"trailer")
 
         def read(parser: Parser) -> Stored:
-            return Stored(Ref(0), parser.value(), at, at + parser.position, parser.ambiguous, 0)
+            return Stored.read_by(parser, Ref(0), parser.value(), (at, at + parser.position), 0)
 
         trailer = self._parsed(at, read)
         if not isinstance(trailer.value, dict):
             raise Damaged("a trailer is malformed")
         entries = self._entries(table) if text.strip() else {}
-        return Section(start, trailer.end, entries, trailer.value, None, trailer.ambiguous)
+        odd = trailer.ambiguous or trailer.irregular
+        return Section(start, trailer.end, entries, trailer.value, None, odd)
 
     def _stream(self, start: int) -> Section:
         try:
@@ -213,7 +221,8 @@ class File:
         entries = self._entries(xref.parse_xref_stream(table, strict=False))
         if len(entries) < sum(index[1::2]):  # pyHanko skips an entry of an unknown type
             raise Damaged("a cross-reference stream is malformed")
-        return Section(stored.start, end, entries, trailer, stored.ref.number, stored.ambiguous)
+        odd = stored.ambiguous or stored.irregular
+        return Section(stored.start, end, entries, trailer, stored.ref.number, odd)
 
     def _entries(self, rows: Iterable[xref.XRefEntry]) -> dict[int, Entry | None]:
         entries: dict[int, Entry | None] = {}

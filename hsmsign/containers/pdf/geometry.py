@@ -1,9 +1,11 @@
 """Boxes on a page, in the file's coordinates and as a reader sees them."""
 
+import re
+from collections.abc import Iterator
 from decimal import Decimal
 from typing import NamedTuple
 
-from hsmsign.containers.pdf.objects import Dictionary, Value
+from hsmsign.containers.pdf.objects import BLANK, Dictionary, Stream, Value
 from hsmsign.containers.pdf.revision import Revision
 from hsmsign.containers.pdf.structure import PageNode
 
@@ -35,6 +37,7 @@ class Box(NamedTuple):
 
 
 _LETTER = Box(0, 0, 612, 792)
+_BLANK = re.compile(rb"(?:%b|[qQ])*+" % BLANK)
 
 
 def box_of(revision: Revision, value: Value) -> Box | None:
@@ -46,7 +49,20 @@ def box_of(revision: Revision, value: Value) -> Box | None:
 def is_shown(revision: Revision, widget: Dictionary) -> bool:
     """Whether any viewer may draw it. So its flags don't count, and a malformed box does."""
     box = box_of(revision, widget.get("/Rect"))
-    return bool(box.width or box.height) if box else "/Rect" in widget or "/AP" in widget
+    if box is None:
+        return "/Rect" in widget or "/AP" in widget
+    # Even for an empty box PDFium draws a dot, or the whole of an appearance that has no bounds.
+    return bool(box.width or box.height) or any(
+        not _BLANK.fullmatch(revision.data(each))
+        for each in _appearances(revision, widget)
+        if any(box) or not box_of(revision, each.dictionary.get("/BBox"))
+    )
+
+
+def _appearances(revision: Revision, widget: Dictionary) -> Iterator[Stream]:
+    for kind in map(revision.get, revision.dictionary(widget, "/AP").values()):
+        states = map(revision.get, kind.values()) if isinstance(kind, dict) else [kind]
+        yield from (each for each in states if isinstance(each, Stream))
 
 
 class View:

@@ -71,6 +71,12 @@ _NAME_ESCAPE = re.compile(rb"#([0-9A-Fa-f]{2})")
 _BAD_ESCAPE = re.compile(rb"#(?![0-9A-Fa-f]{2})")
 _RAW_HASH = "\u0100"
 """Stands for each # of a malformed name, which is kept as it is: viewers differ on its meaning."""
+_IRREGULAR_NAME = re.compile(rb"[^!-~]|#00|#(?![0-9A-Fa-f]{2})")
+_SPLIT_NAME = re.compile(rb"[\0-\x1f\x80\xff]")  # PDFium takes the last two for white space
+_DEEPEST_AGREED = 32  # PDFium gives up at 64 levels, and reads on in the wrong place
+INHERITABLE = frozenset({"/Resources", "/MediaBox", "/CropBox", "/Rotate"})
+INHERITABLE |= {"/FT", "/Ff", "/V", "/DV", "/DA", "/Q", "/MaxLen", "/Opt"}
+"""A null entry is as none. Under these keys it is kept, as some viewers then inherit nothing."""
 _NEEDS_ESCAPE = re.compile(rb"[^!-~]|[#()<>\[\]{}/%]")
 
 
@@ -82,6 +88,8 @@ class Parser:
         self.values = 0
         self.ambiguous = False
         """Whether viewers differ on it: a key with two values, or a reference such as `1 0R`."""
+        self.irregular = False
+        """Whether a name or a number departs from the standard, so that viewers may misread it."""
 
     def value(self) -> Value:
         return self._value(self._token(), 0)
@@ -106,7 +114,7 @@ class Parser:
         kind = token.lastgroup or ""
         text = token[kind]
         if kind == "name":
-            return _name(text)
+            return self._name(text)
         if kind == "integer":
             return int(text)
         if kind == "ref":
@@ -126,23 +134,37 @@ class Parser:
         if _REAL.fullmatch(text):
             return Decimal(text.decode())
         if _NUMERIC.fullmatch(text):
+            self.irregular = True
+            self.ambiguous |= b"e" in text.lower()  # to PDFium it is a keyword, and ends an array
             return Verbatim(text)
         raise Damaged("a value is malformed")
 
+    def _name(self, text: bytes) -> str:
+        if not _IRREGULAR_NAME.search(text):
+            return _unescaped_name(text) if b"#" in text else text.decode()
+        self.irregular = True
+        self.ambiguous |= bool(_SPLIT_NAME.search(text))
+        return _unescaped_name(text)
+
+    def _nest(self, depth: int) -> None:
+        if depth > _DEEPEST_AGREED:
+            limits.PDF_NESTING.check(depth)
+            self.ambiguous = True
+
     def _array(self, depth: int) -> list[Value]:
-        limits.PDF_NESTING.check(depth)
+        self._nest(depth)
         items = []
         while (token := self._token())["mark"] != b"]":
             items.append(self._value(token, depth))
         return items
 
     def _dictionary(self, depth: int) -> Dictionary:
-        limits.PDF_NESTING.check(depth)
+        self._nest(depth)
         entries: Dictionary = {}
         while (token := self._token())["mark"] != b">>":
             if not token["name"]:
                 raise Damaged("a dictionary is malformed")
-            key, token = _name(token["name"]), self._token()
+            key, token = self._name(token["name"]), self._token()
             value = self._value(token, depth)
             if key == "/Contents" and token["hex"] and self._origin is not None:
                 assert isinstance(value, bytes)
@@ -151,7 +173,7 @@ class Parser:
             if key in entries and repr(entries[key]) != repr(value):  # 2 is not 2.0
                 self.ambiguous = True
             entries[key] = value
-        return {key: value for key, value in entries.items() if value is not None}
+        return {k: value for k, value in entries.items() if value is not None or k in INHERITABLE}
 
     def _string(self) -> bytes:
         text, depth = bytearray(), 1
@@ -174,13 +196,11 @@ def _unescaped(special: bytes) -> bytes:
     return _ESCAPES.get(escaped, escaped)
 
 
-def _name(text: bytes) -> str:
-    if b"#" in text:
-        limits.PDF_OBJECT_VALUES.check(text.count(b"#"))
-        if _BAD_ESCAPE.search(text):
-            return text.decode("latin-1").replace("#", _RAW_HASH)
-        text = _NAME_ESCAPE.sub(lambda found: bytes([int(found[1], 16)]), text)
-    return text.decode("latin-1")
+def _unescaped_name(text: bytes) -> str:
+    limits.PDF_OBJECT_VALUES.check(text.count(b"#"))
+    if _BAD_ESCAPE.search(text):
+        return text.decode("latin-1").replace("#", _RAW_HASH)
+    return _NAME_ESCAPE.sub(lambda found: bytes([int(found[1], 16)]), text).decode("latin-1")
 
 
 def encode(value: Value) -> bytes:

@@ -29,7 +29,8 @@ def kinds_of(edits: Sequence[Edit]) -> list[Change]:
 
 
 def leaves_whole(edits: Sequence[Edit]) -> bool:
-    return set(kinds_of(edits)) <= {"validation-data", "time-stamp", "signature"}
+    harmless = set(kinds_of(edits)) <= {"validation-data", "time-stamp", "signature"}
+    return harmless and not any(edit.rests_on_repair for edit in edits)
 
 
 def remarks_on(edits: Sequence[Edit], restrictions: Sequence[Restriction]) -> Iterator[Remark]:

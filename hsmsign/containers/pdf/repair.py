@@ -70,4 +70,5 @@ def repaired_section(file: File, stop: int) -> Section:
     )
     if not one_catalog or position > stop or count_keywords(file, 0, stop) != found:
         raise Damaged("its cross-references are broken")
-    return Section(tables[-1].start, tables[-1].end, entries, tables[-1].trailer, None, False)
+    last, ambiguous = tables[-1], any(table.ambiguous for table in tables)
+    return Section(last.start, last.end, entries, last.trailer, None, ambiguous)

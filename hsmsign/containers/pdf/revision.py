@@ -237,9 +237,8 @@ class Revision:
         try:
             value = parser.value()
         finally:
-            weight = weight_of(parser, parser.position - start)
-            self.budget.step(weight)
-        return Stored(Ref(number), value, offset, offset, parser.ambiguous, weight)
+            self.budget.step(weight_of(parser, parser.position - start))
+        return Stored.read_by(parser, Ref(number), value, (offset, offset), parser.position - start)
 
     def object_stream(self, offset: int) -> tuple[bytes, list[tuple[int, int]]]:
         """Its data, and the number and the position of each object in it."""

@@ -94,7 +94,7 @@ def seals_from(newest: Revision) -> list[Seal]:
 
 def _holds_seal(revision: Revision, each: Field) -> bool:
     """A field of another type counts too, so that a changed type can't hide a signature."""
-    if "/V" not in each.dictionary or each.value is None:
+    if each.dictionary.get("/V") is None or each.value is None:
         return False
     return each.type == "/Sig" or "/ByteRange" in revision.dictionary(each.value)
 

@@ -13,6 +13,7 @@ Identity: TypeAlias = "int | tuple[Identity, int]"
 """An object's number. One that has none goes by its holder, and its place there."""
 
 _INHERITED = ("/MediaBox", "/CropBox", "/Rotate")
+_OF_A_FIELD = ("/T", "/V", "/Kids")
 _LONGEST_NAME = 1024
 
 
@@ -37,7 +38,7 @@ def page_tree(revision: Revision) -> Iterator[PageNode]:
             raise Damaged("its page tree is malformed")
         limits.PDF_NESTING.check(depth)
         revision.budget.step(8)
-        inherited = inherited | {key: node[key] for key in _INHERITED if key in node}
+        inherited = inherited | {key: node[key] for key in _INHERITED if node.get(key) is not None}
         if "/Kids" in node:
             branches.add(ref)
             pending += [(kid, inherited, depth + 1) for kid in revision.array(node, "/Kids")[::-1]]
@@ -49,17 +50,22 @@ def page_tree(revision: Revision) -> Iterator[PageNode]:
 
 def members(revision: Revision, array: Value, holder: Identity) -> dict[Identity, Value]:
     """The dictionaries in an array, in order, each once."""
-    found: dict[Identity, Value] = {}
+    return dict(listed_members(revision, array, holder))
+
+
+def listed_members(
+    revision: Revision, array: Value, holder: Identity
+) -> Iterator[tuple[Identity, Value]]:
+    """The same, each as often as it is listed."""
     direct = 0
     for item in revision.array(array):
         if isinstance(item, dict):
             direct += 1
-            found[holder, direct] = item
+            yield (holder, direct), item
         elif isinstance(item, Ref) and (target := revision.get(item)) is not None:
             if not isinstance(target, dict):
                 raise Damaged(f"object {item.number} is no dictionary")
-            found[item.number] = item
-    return found
+            yield item.number, item
 
 
 @dataclass(frozen=True)
@@ -74,6 +80,13 @@ class Field:
     value: Value
     """Its own /V, or the one that it inherits."""
     parent: "Field | None"
+    flags: Value
+    """Likewise its /Ff."""
+
+    @property
+    def is_plain_widget(self) -> bool:
+        """Whether it only shows its parent, and is no field of its own."""
+        return not any(self.dictionary.get(key) is not None for key in _OF_A_FIELD)
 
     @property
     def is_signed(self) -> bool:
@@ -96,7 +109,7 @@ def fields_of(revision: Revision) -> dict[Identity, Field]:
                 parent and parent.name,
                 isinstance(own, bytes) and text_of(own[:_LONGEST_NAME]),
             )
-            value = revision.get(node, "/V")
+            value, flags = revision.get(node, "/V"), revision.get(node, "/Ff")
             found[identity] = field = Field(
                 identity,
                 item if isinstance(item, Ref) else None,
@@ -105,6 +118,7 @@ def fields_of(revision: Revision) -> dict[Identity, Field]:
                 revision.get(node, "/FT") or (parent.type if parent else None),
                 parent.value if value is None and parent else value,
                 parent,
+                parent.flags if flags is None and parent else flags,
             )
             walk(node.get("/Kids"), field, depth + 1)
 

@@ -239,7 +239,7 @@ def test_what_cannot_be_explained_stops_a_pass(verify, good, name):
     assert ("unknown" in changes, "unknown-change" in found) == (True, True)
 
 
-def test_a_copy_that_a_repair_would_find_is_compared_as_such(verify, key):
+def test_a_copy_that_a_repair_would_find_is_compared_as_such(verify, authority, key):
     def cut_off(pdf):
         return re.sub(rb"/Prev \d+(?!.*/Prev)", b"/Prev 0", with_store(pdf), flags=re.DOTALL)
 
@@ -249,6 +249,9 @@ def test_a_copy_that_a_repair_would_find_is_compared_as_such(verify, key):
         ["validation-data"],
         {"file-changed"},
     )
+    demanding = Validator(authority.trust, revocation="skip", require=Require())
+    assert demanding.verify(signed(key)) and not demanding.verify(cut_off(signed(key)))
+    assert not verify(cut_off(signed(key)).replace(b"/Prev 0", b"/Prev 0/X[1e]"))
     prepared = updated(plain, {50: b"0"}, before=b"4 0 obj\n%s\nendobj\n" % OTHER)
     assert "pages" in outcome(verify(cut_off(signed(key, prepared))))[1]
 

@@ -1,0 +1,205 @@
+"""Changes that ride on an update that is always allowed: validation data or a time-stamp.
+
+PDFium or MuPDF shows most of them, and poppler only some.
+"""
+
+import hashlib
+
+import pytest
+
+from tests.containers.pdf.test_later_changes import outcome, with_store
+from tests.support.pdfs import (
+    AMOUNT,
+    CATALOG,
+    EMPTY,
+    FORM,
+    LOOK,
+    NOTE,
+    PAGE,
+    PAGES,
+    body_of,
+    document,
+    look,
+    replaced,
+    signed,
+    stream,
+    updated,
+    with_annotation,
+    with_entries,
+)
+
+PLAIN = document()
+RESOURCES = b"/Resources<</Font<</F1 5 0 R>>/XObject<</Logo 6 0 R>>>>"
+RANGE, ROOM = b"/ByteRange[0 %s]" % (b"?" * 32), 16_000
+SEAL = b"<</Type/DocTimeStamp/SubFilter/ETSI.RFC3161%s/Contents<%s>>>" % (RANGE, b"0" * ROOM)
+
+
+@pytest.fixture
+def stamp(authority):
+    """Append objects, of which 101 is a sound document time-stamp."""
+
+    def stamp(pdf, objects):
+        pdf = updated(pdf, objects | {101: SEAL})
+        start = pdf.index(RANGE) + len(RANGE) + len(b"/Contents")
+        stop = start + ROOM + 2
+        stated = b"/ByteRange[0 %d %d %d]" % (start, stop, len(pdf) - stop)
+        pdf = pdf.replace(RANGE, stated.ljust(len(RANGE)))
+        token = authority.tsa.token(hashlib.sha256(pdf[:start] + pdf[stop:]).digest())
+        return pdf[: start + 1] + token.hex().encode().ljust(ROOM, b"0") + pdf[stop - 1 :]
+
+    return stamp
+
+
+@pytest.mark.parametrize("place", ["trailer", "page"])
+@pytest.mark.parametrize(
+    ("value", "passes"),
+    [
+        (b"[1.5 /a#FF [[2]]]", True),
+        (b"[1e]", False),
+        (b"[--5]", False),
+        (b"[/a\xffb]", False),
+        (b"/a#00", False),
+        (b"<</R#zzot 1>>", False),
+        (b"[" * 33 + b"]" * 33, False),
+    ],
+)
+def test_a_value_that_nothing_uses_must_be_well_formed(verify, key, place, value, passes):
+    pdf = signed(key)
+    if place == "page":
+        changed = with_store(pdf, with_entries(pdf, PAGE, b"/ITXT " + value))
+    else:
+        changed = with_store(pdf, trailer=b"/Root 1 0 R/Info 12 0 R/X " + value)
+    assert bool(verify(changed)) == passes
+
+
+def test_a_second_signature_keeps_the_slips_that_a_page_had(verify, key):
+    pdf = document(with_entries(PLAIN, PAGE, b"/Other[--5 /\xe4]/CropBox null"))
+    assert verify(signed(key, signed(key, pdf), visible=True))
+
+
+INHERITING = replaced(PLAIN, PAGE, RESOURCES, b"") | with_entries(PLAIN, PAGES, RESOURCES)
+MULTILINE = {
+    AMOUNT: b"<</Subtype/Widget/Parent 50 0 R/Rect[50 560 250 630]/P 3 0 R>>",
+    50: b"<</FT/Tx/T(Terms)/Ff 4096/V(100)/Kids[8 0 R]>>",
+    FORM: b"<</Fields[50 0 R 11 0 R]>>",
+}
+ONLY_SIGNATURES = replaced(PLAIN, FORM, b"8 0 R", b"") | replaced(PLAIN, PAGE, b"8 0 R", b"")
+FOREIGN_PARENT = {
+    PAGE: body_of(PLAIN, PAGE).replace(RESOURCES, b"").replace(b"/Parent 2", b"/Parent 50"),
+    50: b"<</Resources<</XObject 1 0 R>>>>",
+}
+
+
+def adding(number, entries, more=None):
+    return lambda pdf: with_entries(pdf, number, entries) | (more or {})
+
+
+def replacing(number, old, new):
+    return lambda pdf: replaced(pdf, number, old, new)
+
+
+# What is in the document before it is signed, and the objects of the update.
+WITH_VALIDATION_DATA = {
+    "null stops inheritance": (INHERITING, adding(PAGE, b"/Resources null")),
+    "so does a reference to null": (
+        INHERITING,
+        adding(PAGE, b"/Resources 100 0 R", {100: b"null"}),
+    ),
+    "an annotation twice": ({}, replacing(PAGE, b"10 0 R", b"10 0 R 8 0 R")),
+    "padded annotations": ({}, replacing(PAGE, b"10 0 R", b"10 0 R null")),
+    "padded fields": ({}, replacing(FORM, b"8 0 R", b"null 8 0 R")),
+    "padded widgets": (MULTILINE, replacing(50, b"8 0 R", b"null 8 0 R")),
+    "a field without kids gets none": ({}, adding(AMOUNT, b"/Kids[]")),
+    "a field gets a second parent": (MULTILINE, replacing(FORM, b"11 0 R", b"11 0 R 8 0 R")),
+    "read-only in place of inherited flags": (MULTILINE, adding(AMOUNT, b"/Ff 1")),
+    "stamps are drawn anew": (ONLY_SIGNATURES, adding(FORM, b"/NeedAppearances true")),
+    "a stray widget gets another font": (
+        {FORM: b"<</Fields[11 0 R]/NeedAppearances true>>"},
+        adding(FORM, b"/DR<</Font<</F1 5 0 R>>>>"),
+    ),
+    "the catalog serves as resources": (
+        FOREIGN_PARENT,
+        adding(CATALOG, b"/DSS<<>>/Metadata 100 0 R", {100: look(b"900")}),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WITH_VALIDATION_DATA)
+def test_validation_data_excuses_nothing_else(verify, key, name):
+    prepared, update = WITH_VALIDATION_DATA[name]
+    pdf = signed(key, document(prepared), certify="no-changes")
+    assert (bool(verify(pdf)), bool(verify(with_store(pdf, update(pdf))))) == (True, False)
+
+
+def test_read_only_on_top_of_inherited_flags_is_how_a_lock_is_carried_out(verify, key):
+    pdf = signed(key, document(MULTILINE), certify="no-changes")
+    assert verify(with_store(pdf, with_entries(pdf, AMOUNT, b"/Ff 4097")))
+
+
+@pytest.mark.parametrize(
+    ("box", "bounds", "content", "shown"),
+    [
+        (b"0 0 0 0", b"/BBox[0 0 9 9]", b"0 0 99 99 re f", False),
+        (b"9 9 9 9", b"", b"q % nothing\nQ", False),
+        (b"0 0 0 0", b"", b"0 0 99 99 re f", True),
+        (b"9 9 9 9", b"/BBox[0 0 0.0009 0.0009]", b"0 0 99 99 re f", True),
+    ],
+)
+def test_an_empty_box_does_not_make_a_stamp_invisible(
+    verify, key, stamp, box, bounds, content, shown
+):
+    pdf = signed(key, certify="no-changes")
+    widget = b"<</Subtype/Widget/FT/Sig/T(S)/V 101 0 R/Rect[%s]/AP<</N 102 0 R>>>>" % box
+    objects = with_annotation(pdf, widget, is_field=True) | {102: stream(content, bounds)}
+    assert bool(verify(stamp(pdf, objects))) != shown
+
+
+def stamp_field(pdf, kids, in_place_of=b""):
+    listed = replaced(pdf, FORM, in_place_of or b"[", b"100 0 R" if in_place_of else b"[100 0 R ")
+    return listed | {100: b"<</FT/Sig/V 101 0 R%s>>" % kids}
+
+
+LOCKING = with_entries(PLAIN, EMPTY, b"/Lock<</Action/All>>")
+WITH_A_STAMP = {
+    "nothing": lambda pdf: stamp_field(pdf, b""),
+    "a locked field is adopted": lambda pdf: (
+        stamp_field(pdf, b"/Kids[8 0 R]", b"8 0 R")
+        | replaced(pdf, AMOUNT, b"/V(100)", b"")
+        | {LOOK: look(b"900")}
+    ),
+    "the description is adopted": lambda pdf: stamp_field(pdf, b"/Kids[12 0 R]"),
+    "a text field comes along": lambda pdf: (
+        stamp_field(pdf, b"/Kids[102 0 R]") | {102: b"<</FT/Tx/T(IBAN)>>"}
+    ),
+    "it shows in a locked field": lambda pdf: with_entries(pdf, 50, b"/V 101 0 R"),
+    "it lies inside a text field": lambda pdf: (
+        replaced(pdf, 51, b"/Kids[", b"/Kids[100 0 R") | {100: b"<</FT/Sig/T(S)/V 101 0 R>>"}
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WITH_A_STAMP)
+def test_a_time_stamp_excuses_its_own_field_alone(verify, key, stamp, name):
+    others = {
+        50: b"<</Subtype/Widget/FT/Sig/T(Witness)/Rect[9 9 99 99]>>",
+        51: b"<</FT/Tx/T(Place)/Kids[]>>",
+        **replaced(PLAIN, FORM, b"11 0 R", b"11 0 R 50 0 R 51 0 R"),
+        **replaced(PLAIN, PAGE, b"11 0 R", b"11 0 R 50 0 R"),
+    }
+    pdf = signed(key, document(LOCKING | others), field="Buyer")
+    assert bool(verify(stamp(pdf, WITH_A_STAMP[name](pdf)))) == (name == "nothing")
+
+
+def test_an_old_object_can_not_become_an_annotation(verify, key):
+    pdf = signed(key)
+    changed = updated(pdf, replaced(pdf, PAGE, b"%d 0 R" % NOTE, b"%d 0 R 12 0 R" % NOTE))
+    assert outcome(verify(changed))[:2] == ("INDETERMINATE", ["unknown"])
+
+
+def test_a_stamp_can_not_bring_more_widgets_than_a_viewer_takes(verify, key, stamp):
+    pdf = signed(key)
+    widget = b"<</Subtype/Widget/FT/Sig/T(S)/V 101 0 R/Rect[0 0 0 0]>>"
+    objects = with_annotation(pdf, widget, is_field=True)
+    assert verify(stamp(pdf, objects))
+    objects[PAGE] = objects[PAGE].replace(b"100 0 R", b"100 0 R " * 10_000)
+    assert not verify(stamp(pdf, objects))
