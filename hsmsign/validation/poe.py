@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import NamedTuple
 
-from hsmsign.validation.report import Deadline
+from hsmsign.validation.report import Deadline, Finding
 
 FILE = b"the whole file"
 """Holds every object. Other holders are the stored bytes of what they stand for."""
@@ -19,6 +19,8 @@ class Poe(NamedTuple):
     lasts: Deadline
     archive: bool
     """Whether it hashes its objects anew, and so outlasts their algorithms."""
+    doubts: tuple[Finding, ...] = ()
+    """Its warnings, which go to whatever it dates."""
 
     def outdoes(self, other: "Poe") -> bool:
         return (
@@ -49,6 +51,10 @@ class Proof(NamedTuple):
     def lasts(self) -> Deadline | None:
         """When the last of the proofs runs out."""
         return max((poe.lasts for poe in self.poes), default=None)
+
+    @property
+    def doubts(self) -> list[Finding]:
+        return [doubt for poe in self.poes if poe.time == self.time for doubt in poe.doubts]
 
     @property
     def archived(self) -> bool:

@@ -71,7 +71,7 @@ class Problem(NamedTuple):
 class Result:
     """Passes until a check says otherwise. It also gathers what the checks relied on."""
 
-    __slots__ = ("certificates", "deadlines", "evidence", "notes", "problems")
+    __slots__ = ("certificates", "deadlines", "evidence", "notes", "problems", "provisional")
 
     def __init__(self) -> None:
         self.problems: list[Problem] = []
@@ -80,6 +80,8 @@ class Result:
         self.evidence: list[tuple[Revocable, RevocationData]] = []
         self.deadlines: list[Deadline] = []
         """Until when each thing that it rests on holds, counting the proofs that there are."""
+        self.provisional = False
+        """Whether it rests on a key that may have ended, and that no source has just cleared."""
 
     def fail(self, sub_indication: SubIndication, code: str, message: str, hint: str) -> None:
         finding = Finding(str(code), "error", message, hint)
@@ -106,6 +108,7 @@ class Result:
     def rely_on(self, other: "Result") -> None:
         self.certificates += other.certificates
         self.evidence += other.evidence
+        self.provisional |= other.provisional
 
     @classmethod
     def relying_on(cls, others: Iterable["Result"]) -> "Result":

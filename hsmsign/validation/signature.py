@@ -82,6 +82,7 @@ def validate_signature(
     proven_time = proof.time if proof.time < context.at else _just_stamped(context, stamps)
     for stamp in stamps.values():
         stamp.explain(result)
+    result.notes += proof.doubts
     # 4. The certificate, as it stood at that time (5.2.6, 5.6.2).
     chain = None
     if certificate:

@@ -17,7 +17,7 @@ from hsmsign.validation.blocks.certificates import Chain
 from hsmsign.validation.blocks.endings import renewal_date
 from hsmsign.validation.context import ValidationContext
 from hsmsign.validation.poe import Poe, Proof
-from hsmsign.validation.report import Deadline, TimeStampReport
+from hsmsign.validation.report import Deadline, Finding, TimeStampReport
 from hsmsign.validation.result import Cause, Result
 
 _ASK_AGAIN = "ask the sender for the file again, or for a new time-stamp"
@@ -49,7 +49,12 @@ class TimeStampResult:
                 + finding.message,
                 finding.hint,
             )
-        result.notes += (n for n in self.result.notes if n.code in _WORTH_TELLING)
+        result.notes += worth_telling(self.result)
+
+
+def worth_telling(result: Result) -> tuple[Finding, ...]:
+    """The notes on a time-stamp's service that matter to what it dates."""
+    return tuple(note for note in result.notes if note.code in _WORTH_TELLING)
 
 
 def validate_time_stamp(
@@ -107,7 +112,8 @@ def prove(
 ) -> None:
     """Record what a stamp covers, if it is trusted."""
     if stamp.lasts:
-        context.poes.add(objects, Poe(stamp.report.time, stamp.lasts, archive))
+        poe = Poe(stamp.report.time, stamp.lasts, archive, worth_telling(stamp.result))
+        context.poes.add(objects, poe)
 
 
 def _validate_path(

@@ -77,7 +77,7 @@ BREAKAGES = {
         "self._checked_for = subject.proof.time", "pass", "links.py"
     ),
     "a-withdrawn-ca-is-not-asked": Edit(
-        "(Cause.CA_WITHDRAWN, Cause.NOT", "(None, Cause.NOT", "revocation_data.py"
+        "note.code == Cause.CA_WITHDRAWN", "False", "revocation_data.py"
     ),
     "revoked-later-needs-no-crl": Edit(
         "crl_unread = not _covering(", "crl_unread = False and _covering(", "status.py"
@@ -107,6 +107,12 @@ BREAKAGES = {
     ),
     "only-a-named-theft-ends-a-withdrawn-ca": Edit(
         "each.how is How.REVOKED", "each.revocation.reason == 1", "links.py"
+    ),
+    "an-uncleared-key-gives-firm-status": Edit(
+        "result.provisional |= not firm", "pass", "revocation.py", thieves=True
+    ),
+    "a-theft-counts-only-after-the-withdrawal": Edit(
+        "if trusted_at(context.at) or", "if trusted_at(subject.proof.time) or", "links.py"
     ),
     "a-forgotten-ca-is-not-told": Edit(
         "not (forgotten and decision.good)", "not forgotten", "revocation.py", thieves=True

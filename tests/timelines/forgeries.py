@@ -49,6 +49,7 @@ def archived_on_the_way(story):
     for made in moments if story.by_a_thief else story.random.sample(moments, bool(moments)):
         with world.as_of(made + MINUTE):
             misused = [each for each in world.lives if _in_other_hands(world, each)]
+            misused += (ca for ca in world.cas if ca.revoked <= made)
             file = _with_forgeries(story, story.then[made].file, moments[0], [])
             file = forge.archive_stamped(file, world.stamper(story.then[made].tsa))
         if misused:
@@ -58,7 +59,7 @@ def archived_on_the_way(story):
 def _wrong_later(story, file, existed, misused, made, report):
     world, now = story.world, story.world.clock()
     # Once a CA has dropped a stolen key's certificate, only the signer's status can still tell.
-    forgotten = [each for each in misused if each.stolen < each.expires < now]
+    forgotten = [each for each in misused if each.invalid_from < each.expires < now]
     warned = "revocation-not-refreshed" in forge.codes(report)
     no_ca = any(each.authority is None for each in forgotten)
     if forgotten and world.signer.expires < now and (warned or no_ca):
@@ -66,7 +67,7 @@ def _wrong_later(story, file, existed, misused, made, report):
     for life in forgotten:  # and a genuine "good" stands while it is current
         cleared = (e for e in world.published if e.by is life.issuer and e.about in (None, life))
         if any(
-            each.at < life.reported and made < each.until and each.der in file for each in cleared
+            each.at < life.revoked and made < each.until and each.der in file for each in cleared
         ):
             return None
     return story.falsehood(file, report, existed) if report else None
@@ -145,10 +146,12 @@ def _services_to_misuse(world, claimed):
 
 
 def _with_forgeries(story, file, moment, services):
-    """All that ended keys can say of `moment` and of now, and genuine CRLs of some one day."""
+    """All that ended keys can say of `moment` and of now, and genuine status of some one day."""
     world, answers, certificates = story.world, [], []
     crls, now = list(story.old[moment]), story.world.clock()
-    if story.random.random() < 0.5:
+    if story.then[moment].answers and story.random.random() < 0.5:
+        crls, answers = [], list(story.then[moment].answers)
+    elif story.random.random() < 0.5:
         crls += story.random.choice([old for at, old in story.old.items() if at <= now])
     wanted = [*world.signer.path(), *(each for each in world.lives if each.role == "TSA")]
     wanted += services
@@ -160,7 +163,7 @@ def _with_forgeries(story, file, moment, services):
                 subjects = (each for each in wanted if each.issuer is life.issuer)
                 answers += (world.answer(s, forged_at=at, signer=life) for s in subjects)
             elif life.role == "CRL issuer":
-                crls.append(world.crl(life.issuer, forged_at=at, signer=life))
+                crls += (world.crl(ca, forged_at=at, signer=life) for ca in (world.ca, life.issuer))
                 certificates.append(life.certificate)
     for life in misused if story.random.random() < 0.5 else ():
         if life.role == "responder":  # it claims to have left in good order

@@ -38,6 +38,8 @@ def sound(story):
         listed = life.invalid_from <= proven and world.clock() <= life.expires and not life.listed
         if listed and any(each.by is life.issuer and not each.about for each in story.served):
             yield f"it passes, though a CRL that was fetched for it revokes the {life.role}"
+        if life.listed and life.stolen <= proven and world.clock() <= life.expires:
+            yield f"it passes, though the root tells that the withdrawn {life.role} was stolen"
 
 
 def no_help_from_an_ended_key(story):

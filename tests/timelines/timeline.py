@@ -24,6 +24,8 @@ class Stamp:
 class Snapshot:
     file: bytes
     tsa: Life
+    answers: list[bytes]
+    """The genuine OCSP answers on the CAs above the signer."""
 
 
 def is_by_a_thief(seed):
@@ -80,7 +82,9 @@ class Timeline:
         world = self.world
         world.go_to(moment)
         self.old[moment] = [world.crl(ca) for ca in world.cas]
-        self.then[moment] = Snapshot(self.file, world.tsa)
+        cas = world.signer.path()[1:] if self.by_a_thief else ()
+        answers = [world.answer(ca) for ca in cas]
+        self.then[moment] = Snapshot(self.file, world.tsa, answers)
 
     def first_stamped(self):
         return self.stamps[0].time if self.stamps else self.world.clock()

@@ -98,7 +98,7 @@ class World:
         self.new_tsa()
         named = {"crl": sources == "both"}
         if sources == "a CRL issuer":
-            named, self.crl_issuer = self._naming_the_crl_issuer(), self._new_crl_issuer()
+            named, self.crl_issuer = _naming_the_crl_issuer(self.ca), self._new_crl_issuer()
         self.signer = self.new_key("signer", self.ca, random.choice([100, 700, 3000]), **named)
 
     # Keys.
@@ -159,15 +159,11 @@ class World:
             **options,
         )
 
-    def _naming_the_crl_issuer(self):
-        url = x509.UniformResourceIdentifier(self.ca.authority.crl_url + "-indirect")
-        point = x509.DistributionPoint([url], None, None, [x509.DirectoryName(CRL_ISSUER)])
-        return {"ocsp": False, "crl": False, "extensions": [x509.CRLDistributionPoints([point])]}
-
     def _new_crl_issuer(self):
-        """Its own status is on the CRL that it signs."""
-        options = {"name": CRL_ISSUER, "key_usage": ["crl_sign"], **self._naming_the_crl_issuer()}
-        return self.new_key("CRL issuer", self.ca, 3000, **options)
+        """Its own status is on a CRL that it signs."""
+        above = self.ca if self.eu else self.root
+        options = {"name": CRL_ISSUER, "key_usage": ["crl_sign"], **_naming_the_crl_issuer(above)}
+        return self.new_key("CRL issuer", above, self.responder_days, **options)
 
     def has_ended(self, life):
         return min(life.expires, life.revoked, life.withdrawn) <= self.clock() + 3 * DAY
@@ -235,7 +231,7 @@ class World:
             signer.certificate.subject.public_bytes(),
             *(der.time(at), der.time(until)),
             der.sequence(*entries) if entries else b"",
-            der.explicit(0, der.sequence(_INDIRECT)) if indirect else b"",
+            der.explicit(0, der.sequence(_scope(ca))) if indirect else b"",
         )
         encoded = encoding.signed(body, signer.key.private_key, algorithm)
         if not forged_at:
@@ -321,7 +317,22 @@ def _extension(oid, value):
     return der.sequence(der.oid(oid), der.octets(value))
 
 
-_INDIRECT = _extension("2.5.29.28", der.sequence(b"\x84\x01\xff"))
+def _indirect_url(ca):
+    return x509.UniformResourceIdentifier(ca.authority.crl_url + "-indirect")
+
+
+def _naming_the_crl_issuer(ca):
+    point = x509.DistributionPoint(
+        [_indirect_url(ca)], None, None, [x509.DirectoryName(CRL_ISSUER)]
+    )
+    return {"ocsp": False, "crl": False, "extensions": [x509.CRLDistributionPoints([point])]}
+
+
+def _scope(ca):
+    scope = x509.IssuingDistributionPoint(
+        [_indirect_url(ca)], None, False, False, None, True, False
+    )
+    return _extension("2.5.29.28", scope.public_bytes())
 
 
 def _entry(life, revoked, indirect):

@@ -122,9 +122,9 @@ def signed_by_a_thief(pki, **options):
     return key, forge.stamped(forge.signature(key, at=pki.clock.advance(DAY)), pki.tsa)
 
 
-def revocable_responder(pki, **options):
+def revocable_responder(pki, ca=None, **options):
     usage = {"purposes": ["ocsp_signing"], "extensions": [x509.OCSPNoCheck()]}
-    return pki.ca.key("Test Stolen Responder", ocsp=False, **usage, **options)
+    return (ca or pki.ca).key("Test Responder", ocsp=False, **usage, **options)
 
 
 def test_a_stolen_responder_can_not_say_that_it_left_in_good_order(pki):
@@ -159,7 +159,8 @@ def test_a_withdrawn_ca_that_is_revoked_with_no_reason_may_be_stolen(pki, europe
 
 
 @pytest.mark.parametrize("by_extend", [True, False])
-def test_a_forgotten_ca_that_nothing_clears_for_the_archive_time_is_told(pki, by_extend):
+@pytest.mark.parametrize("by_ocsp", [True, False])
+def test_a_forgotten_ca_that_nothing_clears_for_the_archive_time_is_told(pki, by_ocsp, by_extend):
     """`extend` stores that CA's status again, so our own files have no such gap."""
     pki.tsa = pki.new_tsa(issuer=pki.new_root("Test Stamp Root"))
     trust = [*pki.trust, pki._issuer_of(pki.tsa.certificate)[0].certificate]
@@ -167,7 +168,12 @@ def test_a_forgotten_ca_that_nothing_clears_for_the_archive_time_is_told(pki, by
     key = ca.key(not_after=pki.clock() + 299 * DAY)
     signed = forge.stamped(forge.signature(key, at=pki.clock()), pki.tsa)
     pki.clock.advance(HOUR)
-    signed = forge.with_data(signed, crls=[ca.crl(), pki.root.crl()])
+    if by_ocsp:  # such an answer does not spare asking, though the root has nothing more to say
+        responder = revocable_responder(pki, pki.root)
+        answers = [pki.root.ocsp_answer(ca.certificate, signer=responder)]
+        signed = forge.with_data(signed, crls=[ca.crl()], answers=answers)
+    else:
+        signed = forge.with_data(signed, crls=[ca.crl(), pki.root.crl()])
     pki.clock.advance(200 * DAY)
     if by_extend:
         validator = forge.validator(pki, trust=trust)
@@ -177,3 +183,45 @@ def test_a_forgotten_ca_that_nothing_clears_for_the_archive_time_is_told(pki, by
     pki.clock.advance(200 * DAY)
     report = verdict(pki, signed, trust=trust)
     assert report and ("revocation-not-refreshed" in codes(report)) != by_extend
+
+
+@pytest.mark.parametrize("junk", [0, 501])
+def test_junk_does_not_silence_a_crl_by_a_separate_issuer(pki, junk):
+    services = pki.root.sub_ca("Test Services CA")
+    crl_key = services.key(pki.ca.certificate.subject, key_usage=["crl_sign"])
+    key, stolen = pki.key(), pki.clock()
+    signed = forge.stamped(forge.signature(key, at=pki.clock.advance(DAY)), pki.tsa)
+    pki.clock.advance(HOUR)
+    signed = forge.with_data(signed, answers=[pki.ca.ocsp_answer(key.certificate)])
+    pki.revoke(key.certificate, at=stolen)
+    crl, anyone = pki.ca.crl(signer=crl_key), pki.new_root("Test Anyone")
+    name, public = services.certificate.subject, anyone.certificate.public_key()
+    twins = [anyone.issue(public, name, ca=True) for _ in range(junk)]
+    signed = forge.with_data(signed, certificates=twins)
+    report = verdict(pki, signed, crls=crl, chain=[crl_key.certificate, services.certificate])
+    assert not report and ("limit-exceeded" if junk else "revoked") in codes(report)
+    assert "crl-unverified" in codes(verdict(pki, signed, crls=crl))
+
+
+@pytest.mark.parametrize("stolen_first", [True, False])
+def test_a_withdrawn_cas_theft_counts_from_its_own_date(pki, europe, stolen_first):
+    stolen = pki.clock() + (HOUR if stolen_first else 3 * DAY)
+    when = pki.clock.advance(DAY)
+    signed = forge.stamped(forge.signature(pki.key(), at=when), pki.tsa)
+    pki.clock.advance(HOUR)
+    signed = forge.archive_stamped(forge.with_data(signed, crls=[pki.ca.crl()]), pki.tsa)
+    pki.clock.advance(5 * DAY)
+    pki.revoke(pki.ca.certificate, at=stolen, reason="ca-compromise")
+    withdraw(pki, europe, pki.ca)
+    pki.clock.advance(DAY)
+    assert bool(verdict(pki, signed, eu=True)) != stolen_first
+
+
+def test_a_time_stamps_warning_goes_to_each_signer_that_it_dates(pki):
+    key = pki.key()
+    signed = forge.signature(key, at=pki.clock())
+    copy = forge.SignedData.parse(forge.stamped(signed, pki.tsa)).signers[0].der
+    pki.revoke(pki.tsa.certificate, at=pki.clock.advance(DAY), reason="cessation-of-operation")
+    pki.clock.advance(DAY)
+    report = verdict(pki, forge.with_unsigned(signed, forge.oids.COUNTERSIGNATURE, copy))
+    assert report.proven_time and "service-retired" in codes(report)

@@ -96,10 +96,9 @@ def validate(
             if not _fetch_issuers(context, search, failures):
                 return best or _unanchored(context, search, purpose, failures)
     except LimitError as limit:
-        if best is None:
-            best = Chain(Result(), (leaf,))
-            message = f"no path from {leaf} was found: the search went {limit.message}"
-            best.result.indeterminate("NO_CERTIFICATE_CHAIN_FOUND", limit.code, message, limit.hint)
+        best = best or Chain(Result(), (leaf,))
+        message = f"no path from {leaf} was found: the search went {limit.message}"
+        best.result.indeterminate("NO_CERTIFICATE_CHAIN_FOUND", limit.code, message, limit.hint)
     return best or _unanchored(context, search, purpose, [])
 
 
@@ -114,7 +113,7 @@ def issuers_at(context: ValidationContext, chain: Chain, proof: Proof) -> Result
     if issuers[1:]:
         later.include(validate(context, issuers[0], Purpose.SIGNING, proof, top=top).result)
     else:
-        enforce(top.withdrawal(subject), subject, later)
+        enforce(top.endings(proof, later), subject, later)
     return None if later.problems else later
 
 
@@ -138,10 +137,8 @@ def _validated(top: Top, path: tuple[Cert, ...], subject: Subject, stamped_signe
     chain = Chain(result, path, top.anchor, link=top)
     result.certificates += path
     # 1. The anchor.
-    if subject.use is Use.STATUS:
-        enforce(top.endings(subject.proof, result), subject, result)
-    else:
-        enforce(top.withdrawal(subject), subject, result)
+    if top.anchor.periods is not None:
+        enforce([*top.withdrawal(subject), *top.compromises(subject, result)], subject, result)
     # 2. The constraints of RFC 5280, 6.1.
     if violation := constraints.violation(path):
         result.indeterminate(

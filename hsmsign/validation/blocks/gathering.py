@@ -35,6 +35,8 @@ class Inquiry:
         """Whether a source was asked, and not the cache alone."""
         self.reasons: dict[str, None] = {}
         """Why each source or piece of data did not serve."""
+        self.doubts: list[str] = []
+        """Why each CRL that was given or served, and lists the certificate, can't be used."""
 
     @property
     def statements(self) -> list[Statement]:
@@ -96,6 +98,10 @@ class Inquiry:
                 statement = self._weighed[data] = self._scales.weigh(data)
             except ValueError as cause:
                 self.reasons[f"the {data[-1].kind} can't be used: {cause}"] = None
+                crl, scales = data[-1], self._scales
+                outside = isinstance(crl, Crl) and crl not in scales.context.material.revocation
+                if outside and crl.may_revoke(scales.certificate):
+                    self.doubts.append(str(cause))
             else:
                 if statement and (problem := statement.support.problem):
                     self.reasons[problem.finding.message] = None

@@ -43,19 +43,25 @@ class Top:
         name = f"the certificate {self.certificate}"
         return [Ending(How.WITHDRAWN, end, Holder.ANCHOR, name)] if end else []
 
-    def endings(self, proof: Proof, result: Result) -> list[Ending]:
-        subject = Subject(Use.STATUS, proof)
-        if self.anchor.trusted_at(proof.time) or self.context.policy.revocation == "skip":
-            return self.withdrawal(subject)
+    def compromises(self, subject: Subject, result: Result) -> list[Ending]:
+        """A list does not say why it withdrew a key, or since when a thief had it. Its CA may."""
+        context, trusted_at = self.context, self.anchor.trusted_at
+        if trusted_at(context.at) or context.policy.revocation == "skip":
+            return []
+        if subject.use is Use.TOKEN and not trusted_at(subject.proof.time):
+            return []  # `check_withdrawn_service` asks, and demands an answer
         if self._compromises is None:
-            # What a withdrawn CA serves still counts, unless its own CA knows its key is stolen.
-            now, self._compromises = Subject(Use.STATUS, Proof(self.context.at)), []
+            asked, self._compromises = Subject(Use.STATUS, subject.proof), []
             for issuer in self._possible_issuers(self._asking):
-                check = Check(self.context, self.certificate, issuer, Holder.CA, now, Need.OPTIONAL)
+                check = Check(context, self.certificate, issuer, Holder.CA, asked, Need.OPTIONAL)
                 found = check.run(self._asking).endings
                 self._compromises += (each for each in found if each.how is How.REVOKED)
         result.problems += self._asking.problems
-        return [*self.withdrawal(subject), *self._compromises]
+        return self._compromises
+
+    def endings(self, proof: Proof, result: Result) -> list[Ending]:
+        subject = Subject(Use.STATUS, proof)
+        return [*self.withdrawal(subject), *self.compromises(subject, result)]
 
     def vouch(self, certificate: Cert, proof: Proof, below: tuple[Cert, ...] = ()) -> Result:
         """Validate a separate CRL issuer. Its path starts from this anchor's own endings."""
@@ -124,8 +130,11 @@ class Link:
         check = Check(
             self.context, self.certificate, self.above, self.holder, subject, need, signer
         )
-        self._revocations, asked = check.enforce(result)
-        if not asked and self.context.policy.fetcher is not None:
+        own = Result()
+        self._revocations, heard = check.enforce(own)
+        result.include(own)
+        self._refreshing.provisional = own.provisional
+        if not heard and self.context.policy.fetcher is not None:
             self._checked_for = subject.proof.time
         return self._revocations
 
@@ -136,9 +145,9 @@ class Link:
             check = Check(
                 self.context, self.certificate, self.above, self.holder, subject, Need.REFRESH
             )
-            found, asked = check.run(self._refreshing)
+            found, heard = check.run(self._refreshing)
             self._revocations = list(dict.fromkeys((*self._revocations, *found)))
-            self._checked_for = None if asked else proof.time
+            self._checked_for = None if heard else proof.time
         result.problems += self._refreshing.problems
         result.notes += self._refreshing.notes
         result.rely_on(self._refreshing)

@@ -64,8 +64,8 @@ class Need(Enum):
 class Checked(NamedTuple):
     endings: list[Ending]
     """The earliest revocation of each kind, before or after the object."""
-    asked: bool
-    """Whether its sources were asked, so that there is nothing newer to learn."""
+    heard: bool
+    """Whether a source has just answered for it, so that there is nothing newer to learn."""
 
 
 @dataclass
@@ -92,6 +92,7 @@ class Check:
         if endings and word_counts(endings, self.subject).stopped_by:
             self._rely_on([min(decision.revoking, key=_revoked_at)], result)
             return Checked(endings, inquiry.asked)
+        heard = inquiry.asked and decision.heard
         failures = (failure for attempt in inquiry.attempts for failure in attempt.failures)
         unasked = next((each for each in failures if each.code == Cause.LIMIT_EXCEEDED), None)
         if unasked and (decision.crl_unread or not decision.heard):
@@ -101,11 +102,14 @@ class Check:
         elif self._required:
             self._conclude(decision, inquiry, result)
         elif self.need is Need.REFRESH:
-            if inquiry.asked and decision.heard:
+            if heard:
                 self._rely_on(decision.good, result)  # so that `extend` stores it
             if not (forgotten and decision.good):
                 self._tell_unheard(decision, inquiry, result)
-        return Checked(endings, inquiry.asked)
+        if inquiry.asked and not heard and self.need is not Need.OPTIONAL:
+            firm = decision.good and not any(each.provisional for each in decision.good)
+            result.provisional |= not firm
+        return Checked(endings, heard)
 
     def enforce(self, result: Result) -> Checked:
         """Run the check, and refuse or tell of a revocation."""
@@ -179,6 +183,9 @@ class Check:
 
     def _conclude(self, decision: Decision, inquiry: Inquiry, result: Result) -> None:
         good = decision.good
+        for doubt in inquiry.doubts:
+            message = f"a CRL lists {self._name}, but was not heeded: {doubt}"
+            result.warn("crl-unverified", message, "pass its issuer's certificate with --chain")
         if not good:
             self._conclude_unknown(inquiry, result)
             return
@@ -270,6 +277,7 @@ class Check:
             message = f"the CRL, which may date the revocation of {self._name} earlier, "
             message += f"did not serve: {reason}"
         result.warn(Cause.NOT_REFRESHED, message, "verify again when the CA answers")
+        result.provisional = True
 
     def _tell_early(self, good: list[Statement], result: Result) -> None:
         wanted, strict = self._wanted, self._grace is not None

@@ -39,7 +39,6 @@ _NOT_AUTHENTIC = (
     "CERTIFICATE_CHAIN_GENERAL_FAILURE",
     "CHAIN_CONSTRAINTS_FAILURE",
 )
-_UNCLEARED = (Cause.CA_WITHDRAWN, Cause.NOT_REFRESHED)
 OUT_OF_BOUNDS: SubIndication = "REVOCATION_OUT_OF_BOUNDS_NO_POE"
 
 
@@ -96,7 +95,8 @@ class Scales:
 
     def _is_provisional(self, data: RevocationData, support: Result) -> bool:
         """Whether its signer's key may have ended without our hearing of it."""
-        if not self.issuer.trusted or any(note.code in _UNCLEARED for note in support.notes):
+        withdrawn = any(note.code == Cause.CA_WITHDRAWN for note in support.notes)
+        if withdrawn or support.provisional or not self.issuer.trusted:
             return True
         if not support.certificates:
             return False
@@ -224,6 +224,8 @@ class Scales:
             with self._vouching(signer, support) as free:
                 if free:
                     support.include(self.issuer.vouch(signer, proof))
+            if support.has(Cause.LIMIT_EXCEEDED) and crl.may_revoke(self.certificate):
+                raise PATH_CANDIDATES.error()  # junk in the file must not silence a revocation
             if not any(problem.sub_indication in _NOT_AUTHENTIC for problem in support.problems):
                 supports.append(support)
         if not supports:

@@ -19,14 +19,9 @@ from hsmsign.validation.long_term import record_stamps
 from hsmsign.validation.long_term.record_stamps import RESTORE, Stored
 from hsmsign.validation.poe import FILE, Poe, Proof
 from hsmsign.validation.report import Deadline, EvidenceRecordReport
-from hsmsign.validation.result import Cause, Result
+from hsmsign.validation.result import Result
 from hsmsign.validation.signed_data import content_key
-from hsmsign.validation.time_stamps import TimeStampResult
-
-_WORTH_TELLING = (
-    *(Cause.REVOCATION_UNKNOWN, Cause.REVOCATION_STORED),
-    *(Cause.SERVICE_EXPIRED, Cause.SERVICE_RETIRED, Cause.SERVICE_WITHDRAWN),
-)
+from hsmsign.validation.time_stamps import TimeStampResult, worth_telling
 
 
 @dataclass(eq=False)
@@ -70,7 +65,7 @@ class Evidence:
             code = f"evidence-record-{'broken' if self.intact is False else 'untrusted'}"
             message = f"an evidence record proves nothing: {problem.finding.message}"
             result.warn(code, message, problem.finding.hint)
-        result.notes += (n for n in self.result.notes if n.code in _WORTH_TELLING)
+        result.notes += worth_telling(self.result)
 
 
 # Reading comes first, because a record may carry what the signature needs, and the reverse.
