@@ -37,7 +37,10 @@ def held(
 
     def opened() -> int:
         path.parent.mkdir(parents=True, exist_ok=True)
-        return os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            return os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        except PermissionError:  # as when a run under sudo has made it
+            return os.open(path, os.O_RDONLY)
 
     with _holding(opened, timeout, what) as locked:
         yield locked

@@ -58,15 +58,11 @@ class PinGuard:
         self._accepted: str | None = None
         self._answers: tuple[str | None, bool] | None = None  # a PIN and a consent, for AskAgain
         self._failure: Failure | None = None  # of the last login, for `refusal`
+        self._cleared: list[Failure] = []  # by the last login, until a signature confirms it
         self._stamp: str | None = None  # of the file that its PIN came from
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a PIN is never pickled")
-
-    @property
-    def counts(self) -> bool:
-        """Whether the token can be locked, so that its failed logins are counted."""
-        return self._ledger.counts
 
     @property
     def holds_pin(self) -> bool:
@@ -113,6 +109,7 @@ class PinGuard:
                 if attempt.unheard:
                     ledger.withdraw(self._failure)
             if not attempt.unheard:
+                self._cleared = [each for each in ledger.failures(role) if each != self._failure]
                 ledger.succeeded(role, proven=told.exact)
 
     @contextmanager
@@ -141,7 +138,8 @@ class PinGuard:
                     ledger.withdraw(failure)
 
     def signed(self, role: Role) -> None:
-        self._ledger.signed(role)
+        self._ledger.signed(role, self._history.seen)
+        self._cleared = []
 
     def revoke(self, role: Role, *, surely: bool = True) -> None:
         """Count the last login as failed: some modules pass a PIN on only when they sign."""
@@ -150,6 +148,7 @@ class PinGuard:
                 if mark := self._history.accepted.pop(self._signature, None):
                     self._history.failed.add(mark)
                 self._accepted = None
+            self._ledger.restore(self._cleared)
             self._failure = self._ledger.begin(role, Told(), late=True)
 
     def adopt_login(self, known: bytes | None) -> None:

@@ -7,7 +7,7 @@ and lasts only until the next good login.
 
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -65,9 +65,12 @@ class Ledger:
         ]
 
     def count(self) -> int:
+        """Without waiting. A login or a signature that is under way has not failed yet."""
         if not self.counts or self._store.is_unused:
             return 0
-        return max(len(self.failures("login")), len(self.failures("signature")))
+        with (turn := self._try_turn()) or nullcontext():
+            stored = max(len(self.failures("login")), len(self.failures("signature")))
+        return stored if turn else max(stored - 1, 0)
 
     def tries_left(self, told: Told, failures: list[Failure]) -> int | None:
         """The fewest that may be left. Only the token itself can say that there are none."""
@@ -129,11 +132,13 @@ class Ledger:
             file = RefusedFile(self.owner, failure.role, stamp, failure.id)
             self._change(lambda s: replace(s, refused_files=_with(s.refused_files, file)))
 
-    def succeeded(self, role: Role, *, proven: bool) -> None:
+    def succeeded(self, role: Role, *, proven: bool, among: Container[str] | None = None) -> None:
         """Clear the count. A late failure goes only once the PIN is `proven` to be checked."""
 
         def cleared(failure: Failure) -> Failure | None:
             if not failure.token.may_be(self.owner) or (failure.late and not proven):
+                return failure
+            if among is not None and failure.id not in among:
                 return failure
             if failure.token.surely_is(self.owner) and (self.one_pin or failure.role == role):
                 return None
@@ -142,10 +147,17 @@ class Ledger:
 
         self._edit_failures(cleared)
 
-    def signed(self, role: Role) -> None:
-        """A signature shows that the last login was good, whenever the module checked its PIN."""
+    def signed(self, role: Role, known: Container[str]) -> None:
+        """A signature shows that its login was good. That clears the failures `known` to it."""
         if any(failure.late for failure in self.failures(role)):
-            self.succeeded(role, proven=True)
+            self.succeeded(role, proven=True, among=known)
+
+    def restore(self, failures: list[Failure]) -> None:
+        """Count again what a login has cleared that only seemed to work."""
+        ids = {failure.id for failure in failures}
+        self._change(
+            lambda s: replace(s, failures=[*failures, *(f for f in s.failures if f.id not in ids)])
+        )
 
     def _role(self, role: Role) -> Role:
         return "login" if self.one_pin else role

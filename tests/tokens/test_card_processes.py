@@ -151,3 +151,11 @@ def test_a_missed_touch_is_asked_for_once_through_piv(reader, monkeypatch):
         with pytest.raises(hsmsign.TokenError) as caught:
             signs(key)
     assert ("touch the token" in caught.value.hint, reader.card().pins_received) == (True, 1)
+
+
+def test_a_pin_that_opensc_keeps_back_for_its_length_is_not_counted(reader):
+    for pin in ("123", "123456789012"):
+        with pytest.raises(hsmsign.PinError):
+            stacks_card.opensc().open(pin=pin)
+    assert reader.card().pins_received == 0
+    stacks_card.opensc().open().close()

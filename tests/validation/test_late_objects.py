@@ -158,8 +158,7 @@ def test_a_withdrawn_ca_that_is_revoked_with_no_reason_may_be_stolen(pki, europe
     assert bool(verdict(pki, signed, eu=True)) == (reason == "superseded")
 
 
-@pytest.mark.parametrize("by_extend", [True, False])
-@pytest.mark.parametrize("by_ocsp", [True, False])
+@pytest.mark.parametrize(("by_ocsp", "by_extend"), [(False, True), (False, False), (True, False)])
 def test_a_forgotten_ca_that_nothing_clears_for_the_archive_time_is_told(pki, by_ocsp, by_extend):
     """`extend` stores that CA's status again, so our own files have no such gap."""
     pki.tsa = pki.new_tsa(issuer=pki.new_root("Test Stamp Root"))

@@ -31,6 +31,17 @@ def ledger_of(connection: Connection) -> Ledger:
     return Ledger(connection.owner, tries, one_pin=token.is_piv)
 
 
+def may_have_cost_a_try(pool: Pool, failure: CallFailed | TokenError) -> bool:
+    """Whether a signature's failure may hide a wrong PIN. One that says so is counted already.
+
+    OpenSC resends the PIN unasked, and its answer then is that of a lost login or a missed touch.
+    """
+    if not pool.token.is_opensc:
+        return isinstance(failure, SignFailed) and failure.may_be_the_pin
+    value = failure.value if isinstance(failure, CallFailed) else failure.return_value
+    return value not in PIN_FAILURES | cryptoki.REFUSALS | cryptoki.DECLINED
+
+
 @dataclass(frozen=True)
 class Credentials:
     pin: Pin | None = field(default=None, repr=False)
@@ -83,9 +94,9 @@ class Access:
                     return
         self.connection.log_in(pool, self.pin)
 
-    def signing(self, pool: Pool) -> AbstractContextManager[Attempt | None]:
+    def signing(self, pool: Pool, *, first: bool) -> AbstractContextManager[Attempt | None]:
         """The turn for a signature on the login PIN. Yubico's module checks that PIN at once."""
-        first = pool.logged_in and not (pool.proven or pool.token.is_yubikey)
+        first = first and pool.logged_in and not (pool.proven or pool.token.is_yubikey)
         return self.pin.signing(first=first, resends=pool.logged_in and pool.token.is_opensc)
 
     def refusal(self, pool: Pool, failure: CallFailed) -> TokenError:
@@ -95,28 +106,19 @@ class Access:
         return self.connection.login_error(pool, self.pin, failure)
 
     def keys(self, pool: Pool, contents: Contents, uri: Uri, key: PublicKey | None) -> list[Entry]:
-        def counted_trial(stored: StoredKey, options: Sequence[PublicKey]) -> PublicKey | None:
-            with self.signing(pool) as attempt:
+        def trial(stored: StoredKey, options: Sequence[PublicKey]) -> PublicKey | None:
+            with self.signing(pool, first=True) as attempt:
                 if attempt is None and pool.logged_in:
                     raise CallFailed(CKR.USER_NOT_LOGGED_IN.value)
                 attempt = attempt or Attempt()
                 try:
                     found = self._trial(pool, stored, options)
-                except (CallFailed, TokenError) as failure:  # `refusal` counts a wrong PIN
-                    doubtful = isinstance(failure, SignFailed) and failure.may_be_the_pin
-                    attempt.unheard = not doubtful
+                except (CallFailed, TokenError) as failure:
+                    attempt.unheard = not may_have_cost_a_try(pool, failure)
                     raise
                 if found and pool.logged_in:
                     self.pin.signed("login")
                 return found
-
-        def trial(stored: StoredKey, options: Sequence[PublicKey]) -> PublicKey | None:
-            try:
-                return counted_trial(stored, options)
-            except SignFailed as failure:
-                if failure.value == CKR.USER_NOT_LOGGED_IN and pool.logged_in:
-                    return None  # the key wants a PIN of its own
-                raise
 
         return pairing.usable(contents, pairing.as_meant(contents, uri), public=key, trial=trial)
 
@@ -136,7 +138,7 @@ class Access:
                     if failure.value in PIN_FAILURES:
                         raise self.refusal(pool, failure) from None
                     locked_out = failure.value == CKR.USER_NOT_LOGGED_IN and not pool.logged_in
-                    doubtful = isinstance(failure, SignFailed) and failure.may_be_the_pin
+                    doubtful = may_have_cost_a_try(pool, failure)
                     if (
                         locked_out
                         or doubtful

@@ -246,7 +246,10 @@ class Connection:
             if user == cryptoki.CONTEXT_SPECIFIC and failure.value in NO_PIN_WANTED:
                 attempt.unheard = True
                 raise
-            attempt.unheard = attempt.pin is None and failure.value == CKR.FUNCTION_CANCELED
+            cancelled = attempt.pin is None and failure.value == CKR.FUNCTION_CANCELED
+            # OpenSC checks the length itself, and then sends nothing.
+            misfit = failure.value == CKR.PIN_LEN_RANGE and pool.token.is_opensc
+            attempt.unheard = cancelled or misfit
             raise self.login_error(pool, guard, failure) from None
 
     def login_error(self, pool: Pool, guard: PinGuard, failure: CallFailed) -> TokenError:

@@ -133,8 +133,8 @@ class SignFailed(CallFailed):
 
     @property
     def may_be_the_pin(self) -> bool:
-        """A module that passes the PIN on as it signs may refuse it with any other answer."""
-        return self.value not in REFUSALS | DECLINED | STALE
+        """A module that passes the PIN on only as it signs may refuse it in this way."""
+        return self.value in VAGUE
 
 
 def token_error(

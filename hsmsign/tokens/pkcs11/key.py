@@ -16,10 +16,10 @@ from hsmsign.tokens import pin
 from hsmsign.tokens.key import TokenKey
 from hsmsign.tokens.pin_guard import Refusals
 from hsmsign.tokens.pkcs11 import cryptoki, mechanisms, pairing
-from hsmsign.tokens.pkcs11.access import Access
+from hsmsign.tokens.pkcs11.access import Access, may_have_cost_a_try
 from hsmsign.tokens.pkcs11.connection import NO_PIN_WANTED, PIN_FAILURES
 from hsmsign.tokens.pkcs11.contents import Contents
-from hsmsign.tokens.pkcs11.cryptoki import CKR, DECLINED, REFUSALS, VAGUE, CallFailed, SignFailed
+from hsmsign.tokens.pkcs11.cryptoki import CKR, DECLINED, REFUSALS, VAGUE, CallFailed
 from hsmsign.tokens.pkcs11.mechanisms import Method
 from hsmsign.tokens.pkcs11.pairing import Entry
 from hsmsign.tokens.pkcs11.sessions import Pool, Session
@@ -175,18 +175,14 @@ class Pkcs11Key(TokenKey):
     ) -> bytes | None:
         """A signature for which the module may send the login PIN to the token."""
         guard = self.access.pin
-        with self.access.signing(pool) as attempt:
+        with self.access.signing(pool, first=not self._proven) as attempt:
             if attempt is None:
                 pool.refused = True
                 return None
             try:
                 signature = self._signature(pool, session, handle, way, data)
-            except CallFailed as failure:
-                attempt.unheard = not (isinstance(failure, SignFailed) and failure.may_be_the_pin)
-                raise
-            except TokenError as error:
-                # A wrong PIN is counted already. What looks like a missed touch may be one too.
-                attempt.unheard = error.return_value in PIN_FAILURES
+            except (CallFailed, TokenError) as failure:
+                attempt.unheard = not may_have_cost_a_try(pool, failure)
                 raise
             if signature is not None and not pool.proven:
                 guard.signed("login")
@@ -292,19 +288,15 @@ class Pkcs11Key(TokenKey):
             raise cryptoki.token_error(failure, what, "signature-declined", hint) from None
         if value in NO_PIN_WANTED and self._pin_is_a_guess:
             self._pin_each_time = self._pin_is_a_guess = False
-            if recoveries == _RECOVERIES:
-                raise self._untouched() from None
-            return
+            raise self._untouched() from None
         logged_out = value == CKR.USER_NOT_LOGGED_IN
         if logged_out and not pool.logged_in:
             connection.wants_login = True
         if recoveries == _RECOVERIES:
             connection.drop(pool)
             raise (self._untouched() if logged_out else connection.error(failure)) from None
-        costly = pool.logged_in and self.access.pin.counts and not pool.token.is_piv
-        if logged_out and (recoveries or costly) and not (self._proven or self._pin_each_time):
-            # A fresh login was not enough, whatever the key says of itself. Where that may have
-            # cost a try, there is none to spare for making sure.
+        if logged_out and recoveries and not (self._proven or self._pin_each_time):
+            # A fresh login was not enough, whatever the key says of itself.
             self._pin_each_time = self._pin_is_a_guess = connection.in_turn = True
         connection.drop(pool, restart=recoveries > 0 and not logged_out)
 

@@ -130,11 +130,33 @@ def test_such_a_module_keeps_it_though_it_answers_with_a_general_error(card, in_
     assert [run(card, uri, allow_last_try=True), run(card, uri)] == [None, None]
 
 
-@pytest.mark.parametrize("answer", [CKR.DEVICE_ERROR, CKR.USER_NOT_LOGGED_IN, CKR.DEVICE_REMOVED])
-def test_such_a_module_keeps_it_whatever_it_answers(card, answer):
-    card.state.late_check, card.state.wrong_pin_error = 1, answer
-    codes = [run(card, pin="wrong") for _ in range(3)]
-    assert (codes[2], card.state.tries) == ("pin-last-try", 1)
+def test_a_throttled_hsm_is_not_counted_as_a_wrong_pin(card):
+    card.state.sign_error, card.state.sign_errors = CKR.DEVICE_ERROR, 5
+    assert [run(card) for _ in range(2)] == ["token-failed", None]
+
+
+def test_a_login_that_only_seemed_to_work_has_cleared_nothing(card):
+    assert run(card, pin="wrong") == "pin-refused"
+    card.state.late_check = 1
+    assert [run(card, pin="wrong") for _ in range(2)] == ["pin-refused", "pin-last-try"]
+
+
+def test_a_signature_clears_no_failure_from_after_its_login(card):
+    with card.open() as key:
+        ledger = Ledger(key.access.connection.owner, 3)
+    ledger.begin("login", Told(), late=True)
+    with card.open() as key:
+        newer = ledger.begin("login", Told())
+        assert signs(key)
+    assert ledger.failures("login") == [newer]
+
+
+def test_a_login_that_is_under_way_is_not_shown_as_failed():
+    ledger = Ledger(CARD, 3)
+    with ledger.turn(lambda: None):
+        ledger.begin("login", Told())
+        assert Ledger(CARD, 3).count() == 0
+    assert Ledger(CARD, 3).count() == 1
 
 
 def test_a_first_signature_that_is_interrupted_counts_until_one_succeeds(card, monkeypatch):
