@@ -64,6 +64,11 @@ class ContainerResult(FileResult):
     def signs_whole(self, signer: SignatureResult) -> bool:
         return self._places[id(signer.parsed)].part.whole
 
+    def dating_stamps(self, signer: SignatureResult) -> list[TimeStampResult]:
+        part = self._places[id(signer.parsed)].part
+        over_it = (stamp for proof, stamp in self.stamps.items() if part in proof.protects)
+        return super().dating_stamps(signer) or [s for s in over_it if s.report.trusted][:1]
+
     def proven_features(self, signer: SignatureResult, status_stored: bool) -> set[Feature]:
         place = self._places[id(signer.parsed)]
         stamps = [stamp for stamp in place.stamps if stamp.trusted]

@@ -12,7 +12,7 @@ from hsmsign.crypto.x509 import Cert
 from hsmsign.text import counted
 from hsmsign.validation.context import ValidationContext
 from hsmsign.validation.file_result import FileResult
-from hsmsign.validation.long_term.renewal import status_is_archived, status_is_stored
+from hsmsign.validation.long_term.renewal import settles
 from hsmsign.validation.report import Finding, Indication, SignatureReport, worst
 from hsmsign.validation.report_parts import REQUIREMENT_UNMET
 from hsmsign.validation.require import Require, parsed
@@ -110,9 +110,10 @@ def _short_of(
     context: ValidationContext, validated: FileResult, signature: SignatureResult, wanted: Level
 ) -> str | None:
     """The level that a signer proves, if it is not the one that is wanted."""
-    stored = wanted.needs_validation_data and status_is_stored(context, signature)
+    stamps = validated.dating_stamps(signature)
+    stored = wanted.needs_validation_data and settles(context, signature, stamps)
     features = validated.proven_features(signature, stored)
-    if wanted.archived and not status_is_archived(context, signature):
+    if wanted.archived and not settles(context, signature, stamps, archived=True):
         features -= {oids.ARCHIVE_TIME_STAMP_V3, levels.Service.ARCHIVE}
     return None if wanted.met_by(features) else levels.reached(features).name
 

@@ -14,6 +14,7 @@ from hsmsign.validation.levels import proven
 from hsmsign.validation.report import Document, Report, SignatureReport, worst
 from hsmsign.validation.result import Result
 from hsmsign.validation.signature import SignatureResult
+from hsmsign.validation.time_stamps import TimeStampResult
 
 if TYPE_CHECKING:
     from hsmsign.cades.evidence_record import EvidenceRecord
@@ -54,6 +55,11 @@ class FileResult:
     def signs_whole(self, signer: SignatureResult) -> bool:
         """Whether one of `signers` signed the whole document, as it is now."""
         return signer.report.layer >= self.document_layer
+
+    def dating_stamps(self, signer: SignatureResult) -> list[TimeStampResult]:
+        """The trusted time-stamps of which any one takes a signer to B-T."""
+        own = signer.stamps.values()
+        return [each for each in own if each.report.kind == "signature" and each.report.trusted]
 
     def proven_features(self, signer: SignatureResult, status_stored: bool) -> set[Feature]:
         """What one of `signers` has towards a level, by trusted time-stamps and usable data."""

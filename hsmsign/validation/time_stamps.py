@@ -37,6 +37,7 @@ class TimeStampResult:
     path: tuple[Cert, ...]
     lasts: Deadline | None
     """Until when a trusted stamp proves, counting the archive stamps that cover it."""
+    holders: Holders = ()
 
     def explain(self, result: Result) -> None:
         """Tell, as a warning, why this stamp proves nothing."""
@@ -104,7 +105,7 @@ def validate_time_stamp(
         token.digest.name if token.digest else None,
         qualified if trusted or not qualified else None,
     )
-    return TimeStampResult(report, result, path, lasts)
+    return TimeStampResult(report, result, path, lasts, holders)
 
 
 def prove(

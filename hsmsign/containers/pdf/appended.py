@@ -15,19 +15,14 @@ from hsmsign.containers.pdf.limits import Damaged
 from hsmsign.containers.pdf.objects import SPACE, Parser, Stream
 from hsmsign.containers.pdf.repair import BETWEEN_OBJECTS, count_keywords, keywords
 from hsmsign.containers.pdf.revision import Revision
+from hsmsign.containers.pdf.sections import AMBIGUOUS, LINE_END, check_sections
 
-_LINEARIZED_LENGTH = re.compile(rb"/L\s+(\d{1,20})")
-_LINE_END = rb" ?(?:\r\n|\r|\n)"
-_PLAIN_TABLE = re.compile(
-    rb"xref%b(?:\d+ \d+%b(?:\d{10} \d{5} [nf](?: \r| \n|\r\n))*+)*+[\r\n]*" % (_LINE_END, _LINE_END)
-)
-_PLAIN_ENDING = re.compile(rb"startxref%b\d+[ \r\n]+%%%%EOF\Z" % _LINE_END)
+_PLAIN_ENDING = re.compile(rb"startxref%b\d+[ \r\n]+%%%%EOF\Z" % LINE_END)
 _MOST_PADDING = 512
 """The white space that may follow %%EOF. Viewers look for that in the last 1,024 bytes."""
 _PACKING = {"/Type", "/N", "/First", "/Length", "/Filter", "/Extends"}
 _PACKED_NUMBERS = re.compile(rb"[\d\t\n\f\r ]*")
 _HIDDEN = "an object is hidden within a later revision"
-_AMBIGUOUS = "viewers differ on how to read a later cross-reference section"
 
 
 def has_junk_tail(revision: Revision) -> bool:
@@ -59,9 +54,8 @@ def check_updates(old: Revision, new: Revision) -> None:
     """Raise Damaged unless all bytes from `old` to the %%EOF of `new` are accounted for."""
     if not new.repaired:  # else the repair has accounted for them
         _check_appended(old, new)
-        _check_sizes(old, new)
     elif new.sections[0].ambiguous:
-        raise Damaged(_AMBIGUOUS)
+        raise Damaged(AMBIGUOUS)
     else:
         _check_syntax(old, new, new.sections[0].entries)
     if broken := new.dangling - old.dangling:
@@ -76,14 +70,10 @@ def _check_appended(old: Revision, new: Revision) -> None:
     added = new.sections[: max(len(new.sections) - len(old.sections), 0)]
     if new.sections[len(added) :] != old.sections or any(each.start < old.tail for each in added):
         raise Damaged("a later revision does not build on the signed one")
-    for section in added:
-        if section.ambiguous or not _is_plain(new, section):
-            raise Damaged(_AMBIGUOUS)
-        if section.is_hybrid:
-            _check_hybrid(new, section, added)
+    check_sections(old, new, added)
     start = max(new.tail - 64, 0)
     if not _PLAIN_ENDING.search(new.document.source.read(start, new.tail - start)):
-        raise Damaged(_AMBIGUOUS)
+        raise Damaged(AMBIGUOUS)
     spans = {(section.start, section.end) for section in added}
     spans |= set(_object_spans(old, new, added))
     source, position = old.document.source, old.tail
@@ -95,16 +85,6 @@ def _check_appended(old: Revision, new: Revision) -> None:
     # Each object and each section has one keyword. Any other hides in a stream or a comment.
     if count_keywords(new.document, old.tail, new.tail) != len(spans):
         raise Damaged(_HIDDEN)
-
-
-def _is_plain(new: Revision, section: Section) -> bool:
-    """Whether a section keeps to ISO 32000-2, 7.5, exactly. Any slip may start a repair."""
-    file = new.document
-    if section.is_stream:
-        stream = file.object_at(section.start).value
-        return isinstance(stream, Stream) and new.is_well_formed(stream)
-    length = file.find(b"trailer", section.start, section.end) - section.start
-    return bool(_PLAIN_TABLE.fullmatch(file.source.read(section.start, length)))
 
 
 def _object_spans(old: Revision, new: Revision, added: list[Section]) -> Iterator[tuple[int, int]]:
@@ -180,33 +160,3 @@ def _is_plainly_packed(new: Revision, stream: Stream, offset: int) -> bool:
 
 def _revived(number: int) -> Damaged:
     return Damaged(f"a later revision brings back an unused copy of object {number}")
-
-
-def _check_hybrid(new: Revision, table: Section, added: list[Section]) -> None:
-    """A viewer may pass over the stream that a table names. It must then see nothing else new."""
-    stream = new.document.section_at(table.trailer["/XRefStm"])
-    if stream.trailer.get("/Prev") not in (None, table.trailer.get("/Prev")):
-        raise Damaged(_AMBIGUOUS)
-    for number, entry in stream.entries.items():
-        new.budget.step(len(added))
-        if table.entries.get(number) != entry and any(
-            number in each.entries for each in added if each is not stream
-        ):
-            raise Damaged(_AMBIGUOUS)
-
-
-def _check_sizes(old: Revision, new: Revision) -> None:
-    """Two numbers decide, for some viewers only, which objects exist."""
-    before, after = old.trailer.get("/Size"), new.trailer.get("/Size")
-    if not isinstance(before, int) or not isinstance(after, int):
-        raise Damaged("a trailer has no size")
-    for revision, size in ((old, min(before, after)), (new, after)):
-        new.budget.step(sum(len(section.entries) for section in revision.sections) // 16)
-        beyond = {n for section in revision.sections for n in section.entries if n >= size}
-        starts = {section.start for section in revision.sections}
-        if any((entry := revision.entry(n)) and entry.place not in starts for n in beyond):
-            raise Damaged("a trailer's size leaves out objects that are in use")
-    # With the length that its head states, a linearized file is shown as its first revision.
-    head = new.document.source.read(new.document.base, 1024)
-    if b"/Linearized" in head and new.end in map(int, _LINEARIZED_LENGTH.findall(head)):
-        raise Damaged("the later revisions give the file the length of its first one")

@@ -335,7 +335,7 @@ class _Step(Comparison):
             yield _unknown(f"{what}, with a signature that is not over its revision")
         elif field.type == "/Sig" and not name_is_taken:
             yield Edit("form", what, Allowance.FORM_FILLING, field.name)
-        elif field.type or "/Subtype" in field.dictionary or "/Kids" not in field.dictionary:
+        elif not field.is_plain_group or (name_is_taken and "/T" in field.dictionary):
             yield Edit("form", what, field=field.name)
 
     def _changed_field(self, before: Field, after: Field) -> Iterator[Edit]:

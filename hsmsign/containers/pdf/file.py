@@ -221,7 +221,7 @@ class File:
         entries = self._entries(xref.parse_xref_stream(table, strict=False))
         if len(entries) < sum(index[1::2]):  # pyHanko skips an entry of an unknown type
             raise Damaged("a cross-reference stream is malformed")
-        odd = stored.ambiguous or stored.irregular
+        odd = stored.ambiguous or stored.irregular or len(data) != sum(widths) * len(entries)
         return Section(stored.start, end, entries, trailer, stored.ref.number, odd)
 
     def _entries(self, rows: Iterable[xref.XRefEntry]) -> dict[int, Entry | None]:

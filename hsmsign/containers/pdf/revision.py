@@ -44,7 +44,8 @@ class Document(File):
             if not isinstance(password, Cipher):
                 password = Cipher(settings, self.latest.file_id, password, source.name)
             self.cipher = password
-            self.objects.clear()
+            for read_without_the_key in (self.objects, self.object_streams, self.references):
+                read_without_the_key.clear()
 
     def _last_whole_revision(self) -> "Revision":
         """Whatever follows it is the revision's `tail`: junk, or an update that was cut short."""

@@ -89,6 +89,12 @@ class Field:
         return not any(self.dictionary.get(key) is not None for key in _OF_A_FIELD)
 
     @property
+    def is_plain_group(self) -> bool:
+        """Whether it only holds other fields, and has no type, value or look of its own."""
+        own = self.type or self.value is not None or "/Subtype" in self.dictionary
+        return "/Kids" in self.dictionary and not own
+
+    @property
     def is_signed(self) -> bool:
         return self.type == "/Sig" and self.value is not None
 

@@ -1,8 +1,9 @@
 """Whether a signature could do without its CAs' services."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 
 from hsmsign.cades.material import Holders, RevocationData
 from hsmsign.crypto.x509 import Cert
@@ -11,53 +12,45 @@ from hsmsign.validation.blocks import certificates
 from hsmsign.validation.context import ValidationContext
 from hsmsign.validation.result import Result
 from hsmsign.validation.signature import SignatureResult
+from hsmsign.validation.time_stamps import TimeStampResult
 
 
-def status_is_stored(context: ValidationContext, signature: SignatureResult) -> bool:
+def settles(
+    context: ValidationContext,
+    signature: SignatureResult,
+    stamps: Sequence[TimeStampResult],
+    *,
+    archived: bool = False,
+) -> bool:
     """Whether the file's own validation data settles the signer's path at its proven time.
 
-    If the signer has trusted signature time-stamps, it must also hold the status of the service
-    of one of them, as of that time-stamp.
+    It must also hold the status of the service of one of `stamps`, if there are any. With
+    `archived`, only the data under an archive time-stamp or a record counts.
     """
     chain, parsed = signature.chain, signature.parsed
     if chain is None:
         return False
-    holders = (parsed.signer_id, *parsed.holders)
-    services = [
-        _settles(context, each.result, each.path[0], parsed.holders_of(stamp), each.report.time)
-        for stamp, each in signature.stamps.items()
-        if stamp.kind == "signature" and each.report.trusted
-    ]
-    return _settles(context, chain.result, chain.path[0], holders) and any(services or [True])
-
-
-def status_is_archived(context: ValidationContext, signature: SignatureResult) -> bool:
-    """Whether the data under an archive stamp or a record is enough to settle the signer's path."""
-    chain, parsed = signature.chain, signature.parsed
-    if chain is None:
-        return False
-    if _is_strict(context) and all(context.proof(d).archived for d in chain.result.revocation):
-        return not chain.result.problems
-    archived = (data for data in context.material.revocation if context.proof(data).archived)
-    alone = _on_its_own(context, archived)
-    proof = context.poes.proof((parsed.signer_id, *parsed.holders))
-    return not certificates.validate(alone, chain.path[0], Purpose.SIGNING, proof).result.problems
+    data = [d for d in context.material.revocation if not archived or context.proof(d).archived]
+    settled = partial(_settles, context, data)
+    services = (settled(s.result, s.path[0], s.holders, s.report.time) for s in stamps)
+    own = settled(chain.result, chain.path[0], (parsed.signer_id, *parsed.holders))
+    return own and (not stamps or any(services))
 
 
 def _settles(
     whole: ValidationContext,
+    data: Sequence[RevocationData],
     result: Result,
     leaf: Cert,
     holders: Holders,
     claimed: datetime | None = None,
 ) -> bool:
-    """`result` is the path's validation with all sources, which often needed only the file."""
-    if _is_strict(whole) and all(data in whole.material.revocation for data in result.revocation):
+    """`result` is the path's validation with all sources, which often needed only `data`."""
+    if _is_strict(whole) and all(each in data for each in result.revocation):
         return not result.problems
     purpose = Purpose.TIME_STAMPING if claimed else Purpose.SIGNING
     proof = whole.poes.proof(holders)
-    alone = _on_its_own(whole, whole.material.revocation)
-    chain = certificates.validate(alone, leaf, purpose, proof, claimed=claimed)
+    chain = certificates.validate(_on_its_own(whole, data), leaf, purpose, proof, claimed=claimed)
     return not chain.result.problems
 
 

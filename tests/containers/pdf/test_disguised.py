@@ -7,6 +7,7 @@ import hashlib
 
 import pytest
 
+from hsmsign import Require, Timestamper, Validator
 from tests.containers.pdf.test_later_changes import outcome, with_store
 from tests.support.pdfs import (
     AMOUNT,
@@ -171,6 +172,10 @@ WITH_A_STAMP = {
     "a text field comes along": lambda pdf: (
         stamp_field(pdf, b"/Kids[102 0 R]") | {102: b"<</FT/Tx/T(IBAN)>>"}
     ),
+    "its parent takes a field's name": lambda pdf: (
+        replaced(pdf, FORM, b"[", b"[102 0 R ")
+        | {100: b"<</FT/Sig/V 101 0 R/Parent 102 0 R>>", 102: b"<</T(Amount)/Kids[100 0 R]>>"}
+    ),
     "it shows in a locked field": lambda pdf: with_entries(pdf, 50, b"/V 101 0 R"),
     "it lies inside a text field": lambda pdf: (
         replaced(pdf, 51, b"/Kids[", b"/Kids[100 0 R") | {100: b"<</FT/Sig/T(S)/V 101 0 R>>"}
@@ -188,6 +193,18 @@ def test_a_time_stamp_excuses_its_own_field_alone(verify, key, stamp, name):
     }
     pdf = signed(key, document(LOCKING | others), field="Buyer")
     assert bool(verify(stamp(pdf, WITH_A_STAMP[name](pdf)))) == (name == "nothing")
+
+
+@pytest.mark.parametrize("with_its_status", [True, False])
+def test_a_document_time_stamp_gives_b_lt_only_with_its_services_status(pki, with_its_status):
+    services = pki.root.sub_ca("Test Stamp CA")
+    pki.tsa = pki.new_tsa(issuer=services)
+    pdf = Timestamper(pki.tsa_url, format="pdf").stamp(signed(pki.key()))
+    crls = [pki.ca.crl(), pki.root.crl(), *[services.crl()] * with_its_status]
+    objects = {200 + at: stream(crl) for at, crl in enumerate(crls)}
+    pdf = with_store(pdf, objects, b"<</CRLs[%s]>>" % b" ".join(b"%d 0 R" % n for n in objects))
+    assert Validator(pki.trust, require=Require(level="B-T")).verify(pdf)
+    assert bool(Validator(pki.trust, require=Require(level="B-LT")).verify(pdf)) == with_its_status
 
 
 def test_an_old_object_can_not_become_an_annotation(verify, key):
