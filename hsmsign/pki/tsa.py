@@ -37,7 +37,8 @@ _HEADERS = {
     "content-type": "application/timestamp-query",
     "accept": "application/timestamp-reply, */*",
 }
-_LATER = "or sign at B-B now, and raise the level later with `hsmsign extend`"
+_LATER = "a new signature can be made at B-B now, and raised later with `hsmsign extend`"
+_UNTRUSTED = "if the service has a new root, add it with --tsa-trust; or name another with --tsa"
 _OTHER_SERVICE = "check the address, or name another service with --tsa"
 _ITS_FAULT = "the fault is the service's: tell its operator, or name another with --tsa"
 _DOWN = "the service is out of order: try again later, or name another with --tsa"
@@ -117,7 +118,7 @@ class TimeStampClient:
             try:
                 token = self._ask(service, query)
                 if accept and (reason := accept(token)):
-                    raise _Failure(f"the token from {service} is refused: {reason}", _ITS_FAULT)
+                    raise _Failure(f"the token from {service} is refused: {reason}", _UNTRUSTED)
             except _Failure as failure:
                 standing.failed(failure, started)
                 raise

@@ -63,7 +63,10 @@ def _unmet(context: ValidationContext, validated: FileResult, require: Require) 
     wanted, level = parsed(require)
     for identity in wanted:
         if not any(identity.fits(signer.certificate) for signer in signers):
-            yield f"a valid signature by {identity.description} is required"
+            unmet = f"a valid signature by {identity.description} is required"
+            if any(signer.certificate.subject in identity.subjects for signer in signers):
+                unmet += ", and its signer has another certificate of that name, as after a renewal"
+            yield unmet
     if require.signers > 1:
         if (found := _different([signer.certificate for signer in signers])) < require.signers:
             yield f"{require.signers} different signers are required, and {found} counted"

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from hsmsign.cades import levels
 from hsmsign.crypto import names
 from hsmsign.crypto.loading import CertificateLike, load_certificates
+from hsmsign.crypto.names import Name
 from hsmsign.crypto.x509 import Cert
 from hsmsign.errors import FileError, UsageError
 from hsmsign.limits import SIGNERS
@@ -30,6 +31,8 @@ class Identity(NamedTuple):
 
     description: str
     fits: Callable[[Cert], bool]
+    subjects: frozenset[Name] = frozenset()
+    """Those of the certificates that it was given as."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,7 +111,8 @@ def _identity(given: CertificateLike) -> Identity:
     if len(wanted) > 1:
         place = f" in {given}" if isinstance(given, str | os.PathLike) else ""
         description = f"any of the {len(wanted)} certificates{place}"
-    return Identity(description, partial(_is_among, frozenset(c.fingerprint for c in wanted)))
+    fits = partial(_is_among, frozenset(each.fingerprint for each in wanted))
+    return Identity(description, fits, frozenset(each.subject for each in wanted))
 
 
 def _by_fingerprint(algorithm: str, written: str) -> Identity:

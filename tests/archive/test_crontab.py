@@ -17,7 +17,7 @@ def cron(shelf, *jobs):
     for place, ours in {
         "/opt/hsmsign/bin": Path(sys.executable).parent,
         "/srv/signed": shelf.folder,
-        "/srv/root.pem": shelf.pki.root_path,
+        "/srv/roots": shelf.pki.root_path,
         "/srv/archive.log": shelf.folder.parent / "archive.log",
         "https://tsa.example.com": shelf.pki.tsa_url,
     }.items():

@@ -66,6 +66,13 @@ def test_signer_by_certificate_folder_or_fingerprint(pki, tmp_path):
     assert met(pki, signed_by(pki, bob), signer=tmp_path)
 
 
+def test_a_renewed_certificate_is_told_from_a_stranger(pki):
+    validator = forge.validator(pki, require=Require(signer=pki.key("Acme").certificate))
+    for name in ("Acme", "Bolt"):
+        report = validator.verify(forge.signature(pki.key(name)))
+        assert ("as after a renewal" in report.findings[0].message) == (name == "Acme")
+
+
 def test_ca_in_the_signers_file_is_not_the_signer(pki):
     ca = pki.ca.sub_ca("Signing CA", key_usage=["key_cert_sign", "crl_sign", "digital_signature"])
     alice = ca.key("Alice")

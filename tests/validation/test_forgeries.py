@@ -305,3 +305,12 @@ def test_dns_constraints_in_the_forms_that_cas_write(pki, permitted, excluded, n
     ca = pki.root.sub_ca(extensions=[x509.NameConstraints(*subtrees)])
     key = ca.key("Test Signer", extensions=[x509.SubjectAlternativeName([x509.DNSName(name)])])
     assert bool(verdict(pki, forge.signature(key), revocation="skip")) is passes
+
+
+@pytest.mark.parametrize("with_its_root", [True, False])
+def test_a_root_that_copies_an_anchors_name_is_told_as_such(pki, with_its_root):
+    twin = pki.new_root(pki.root.certificate.subject)
+    key = twin.key()
+    carried = [key.certificate, *[twin.certificate] * with_its_root]
+    report = forge.verdict(pki, forge.signature(key, certificates=carried), offline=True)
+    assert "but not to the anchor of that name" in report.findings[0].message

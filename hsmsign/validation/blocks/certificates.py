@@ -283,6 +283,12 @@ def _unanchored(
     elif not context.policy.trust:
         code, message = "no-trust-anchor", f"no trust anchor was given, so {leaf} is not trusted"
         hint += ", or use --eu"
+    elif any(each.certificate != top for each in context.policy.anchors(top.issuer, purpose)):
+        message = (
+            f'{leaf} leads to a CA called "{top.issuer.short}", but not to the anchor of that name'
+        )
+        hint = "anyone can copy a name, so do not rely on it; if that CA itself publishes another "
+        hint += f"certificate, pass it with --chain, or if it is a root with {option}"
     elif top.subject == top.issuer:
         message = f"{leaf} leads to {top}, which is not a trust anchor for {purpose.value}"
     else:
