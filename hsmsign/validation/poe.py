@@ -4,9 +4,12 @@ that can still be shown.
 
 from collections.abc import Iterable
 from datetime import datetime
+from operator import attrgetter
 from typing import NamedTuple
 
 from hsmsign.validation.report import Deadline, Finding
+
+_TIME = attrgetter("time")
 
 FILE = b"the whole file"
 """Holds every object. Other holders are the stored bytes of what they stand for."""
@@ -36,6 +39,8 @@ class Proof(NamedTuple):
     time: datetime
     """The earliest proven time. Without a proof, it is the validation time."""
     poes: tuple[Poe, ...] = ()
+    doubts: tuple[Finding, ...] = ()
+    """The warnings on what proves that time."""
 
     def older_than(self, end: Deadline, *, archive: bool = False) -> Deadline:
         """Until when the object can be shown to be older than `end`.
@@ -51,10 +56,6 @@ class Proof(NamedTuple):
     def lasts(self) -> Deadline | None:
         """When the last of the proofs runs out."""
         return max((poe.lasts for poe in self.poes), default=None)
-
-    @property
-    def doubts(self) -> list[Finding]:
-        return [doubt for poe in self.poes if poe.time == self.time for doubt in poe.doubts]
 
     @property
     def archived(self) -> bool:
@@ -87,7 +88,8 @@ class PoeSet:
                 poes = _with(poes, poe) if poes else (poe,)
         if not poes:
             return self._unproven
-        return Proof(min(self._unproven.time, *[poe.time for poe in poes]), poes)
+        first = min(poes, key=_TIME)
+        return Proof(min(self._unproven.time, first.time), poes, first.doubts)
 
 
 def _with(poes: tuple[Poe, ...], new: Poe) -> tuple[Poe, ...]:

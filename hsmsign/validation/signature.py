@@ -82,7 +82,6 @@ def validate_signature(
     proven_time = proof.time if proof.time < context.at else _just_stamped(context, stamps)
     for stamp in stamps.values():
         stamp.explain(result)
-    result.notes += proof.doubts
     # 4. The certificate, as it stood at that time (5.2.6, 5.6.2).
     chain = None
     if certificate:
@@ -91,6 +90,7 @@ def validate_signature(
             chain, proof = _validate_unnamed(context, chain, proof, result)
             proven_time = proof.time if proof.time < context.at else None
         result.include(chain.result)
+        result.notes += chain.later.notes if chain.later else ()
         _point_to_unknown_status(stamps, result)
         _warn_of_direct_trust(context, chain, result)
         if proven_time is None and context.policy.grace is not None:

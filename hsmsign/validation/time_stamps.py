@@ -22,11 +22,6 @@ from hsmsign.validation.result import Cause, Result
 
 _ASK_AGAIN = "ask the sender for the file again, or for a new time-stamp"
 _OTHER_SERVICE = "the fault is the service's; ask for a time-stamp from another one"
-_WORTH_TELLING = (
-    *(Cause.REVOCATION_UNKNOWN, Cause.REVOCATION_STORED, Cause.NOT_REFRESHED),
-    *(Cause.SERVICE_EXPIRED, Cause.SERVICE_RETIRED, Cause.SERVICE_WITHDRAWN),
-    "timestamp-key-usage",
-)
 
 
 @dataclass(frozen=True)
@@ -55,7 +50,10 @@ class TimeStampResult:
 
 def worth_telling(result: Result) -> tuple[Finding, ...]:
     """The notes on a time-stamp's service that matter to what it dates."""
-    return tuple(note for note in result.notes if note.code in _WORTH_TELLING)
+    if not result.notes:
+        return ()
+    warnings = (n for n in result.notes if n.severity != "info" or n.code == Cause.SERVICE_RETIRED)
+    return tuple(dict.fromkeys(each for each in warnings if each.code != "anchor-expired"))
 
 
 def validate_time_stamp(

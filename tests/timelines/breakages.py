@@ -73,9 +73,7 @@ BREAKAGES = {
         "result.deadlines.append(self._known_until(decision))", "pass", "revocation.py"
     ),
     # What the rule is told.
-    "an-old-crl-spares-asking-the-root": Edit(
-        "self._checked_for = subject.proof.time", "pass", "links.py"
-    ),
+    "an-old-crl-spares-asking-the-root": Edit("self._checked_for = until", "pass", "links.py"),
     "a-withdrawn-ca-is-not-asked": Edit(
         "note.code == Cause.CA_WITHDRAWN", "False", "revocation_data.py"
     ),
@@ -107,6 +105,12 @@ BREAKAGES = {
     ),
     "only-a-named-theft-ends-a-withdrawn-ca": Edit(
         "each.how is How.REVOKED", "each.revocation.reason == 1", "links.py"
+    ),
+    "a-stale-answer-clears-for-today": Edit(
+        "min([current_until(each.status) for each in heard]) if",
+        "context.at if",
+        "revocation.py",
+        thieves=True,
     ),
     "an-uncleared-key-gives-firm-status": Edit(
         "result.provisional |= not firm", "pass", "revocation.py", thieves=True

@@ -117,7 +117,20 @@ def lifting_a_hold(story):
             yield file, lambda report: "the CA serves a hold" if report else None
 
 
-WAYS = (made_today, archived_on_the_way, certified_afterwards, lifting_a_hold)
+def adding_undated_crls(story):
+    """With no genuine object added, a right refusal must stand, also if an old answer is served."""
+    world, proven = story.world, story.first_stamped()
+    cas = [ca for ca in world.signer.path()[1:] if _in_other_hands(world, ca) and not ca.listed]
+    if story.report or not cas or all(proven < life.invalid_from for life in world.signer.path()):
+        return
+    file = forge.with_data(story.file, crls=[world.crl(ca, forged_at=world.clock()) for ca in cas])
+    answers = story.then[min(story.then)].answers
+    for replayed in (dict(zip(world.signer.path()[1:], answers, strict=False)), {}):
+        world.replayed = replayed
+        yield file, lambda report: "the file alone is rightly refused" if report else None
+
+
+WAYS = (made_today, archived_on_the_way, certified_afterwards, lifting_a_hold, adding_undated_crls)
 
 
 def _in_other_hands(world, life):

@@ -86,6 +86,8 @@ class World:
         self.random, self.clock = random, SandboxClock(START)
         self.sources, self.names_thefts = sources, names_thefts
         self.crl_issuer = self.held = None
+        self.replayed = {}
+        """For some keys, an old OCSP answer that is served in place of a new one."""
         self.eu = random.random() < 0.4
         self.responders = random.choice(["nocheck", "nocheck, revocable", "checked"])
         self.responder_days = random.choice([15, 200, 3000, 3000])
@@ -277,7 +279,7 @@ class World:
         life = next((each for each in ca.issued if each.serial == serial), None)
         if life is None:
             raise ServiceError("unreachable", f"{url} does not know the certificate", "")
-        return Response(200, {}, self.answer(life))
+        return Response(200, {}, self.replayed.get(life) or self.answer(life))
 
     # The product, in this world.
 

@@ -4,6 +4,8 @@ from datetime import timedelta
 
 import pytest
 from cryptography import x509
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.serialization import Encoding
 
 import hsmsign
 from tests.support import forge
@@ -224,3 +226,45 @@ def test_a_time_stamps_warning_goes_to_each_signer_that_it_dates(pki):
     pki.clock.advance(DAY)
     report = verdict(pki, forge.with_unsigned(signed, forge.oids.COUNTERSIGNATURE, copy))
     assert report.proven_time and "service-retired" in codes(report)
+
+
+@pytest.mark.parametrize("reason", ["superseded", "ca-compromise"])
+def test_a_cas_revocation_that_is_fetched_for_its_crl_counts_for_the_signature(pki, reason):
+    ended = pki.clock()
+    short_lived = x509.UnrecognizedExtension(x509.ObjectIdentifier("2.5.29.56"), b"\5\0")
+    key = pki.key(extensions=[short_lived], ocsp=False, crl=False)
+    tsa = pki.new_tsa(issuer=pki.new_root("Test Stamp Root"))
+    signed = forge.stamped(forge.signature(key, at=pki.clock.advance(DAY)), tsa)
+    pki.clock.advance(HOUR)
+    signed = forge.with_data(signed, crls=[pki.ca.crl(), pki.root.crl()])
+    pki.clock.advance(10 * DAY)
+    trust = [*pki.trust, pki._issuer_of(tsa.certificate)[0].certificate]
+    assert verdict(pki, signed, trust=trust)
+    pki.revoke(pki.ca.certificate, at=ended, reason=reason)
+    assert verdict(pki, signed, trust=trust).sub_indication == "REVOKED_CA_NO_POE"
+
+
+def test_any_warning_on_a_time_stamps_service_reaches_the_signature(pki):
+    crl_key = pki.root.key(pki.root.certificate.subject, key_usage=["crl_sign"])
+    signed = forge.stamped(forge.signature(pki.key(), at=pki.clock()), pki.tsa)
+    signed = forge.with_data(signed, crls=[pki.ca.crl(), pki.root.crl()])
+    pki.revoke(pki.tsa.certificate, at=pki.clock.advance(HOUR))
+    report = verdict(pki, signed, offline=True, crls=pki.root.crl(signer=crl_key))
+    assert report.proven_time and "crl-unverified" in codes(report)
+
+
+def test_an_undated_crl_does_not_keep_the_date_of_a_cas_theft_from_being_read(pki, monkeypatch):
+    stolen = pki.clock()
+    signed = forge.stamped(forge.signature(pki.key(), at=pki.clock.advance(DAY)), pki.tsa)
+    signed = forge.with_data(signed, crls=[pki.ca.crl(), pki.root.crl()])
+    pki.clock.advance(HOUR)
+    signed = forge.archive_stamped(signed, pki.tsa)
+    now = pki.clock.advance(10 * DAY)
+    pki.revoke(pki.ca.certificate, reason="ca-compromise")
+    entry = x509.RevokedCertificateBuilder(pki.ca.certificate.serial_number, now)
+    entry = entry.add_extension(x509.InvalidityDate(stolen), False).build()
+    crl = x509.CertificateRevocationListBuilder(pki.root.certificate.subject, now, now + DAY)
+    crl = crl.add_revoked_certificate(entry).sign(pki.root.signer.private_key, SHA256())
+    monkeypatch.setattr(pki.root, "crl", lambda **_: crl.public_bytes(Encoding.DER))
+    pki.clock.advance(HOUR)
+    assert "revoked" in codes(verdict(pki, forge.with_data(signed, crls=[pki.ca.crl()])))

@@ -158,6 +158,8 @@ def _validated(top: Top, path: tuple[Cert, ...], subject: Subject, stamped_signe
     for link in links if subject.use is Use.STATUS else links[:-1]:
         if not result.problems:
             check_issuing(context, link.certificate, link.above, subject.proof, result)
+    for link in links[:-1]:
+        link.heed_later_data(result)
     # 6. The algorithms.
     for certificate, issuer in _downward(path):
         _check_inherited_parameters(context, certificate, issuer, result)

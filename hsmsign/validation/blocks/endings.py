@@ -155,6 +155,8 @@ def enforce(
 
 
 def tell_survived(word: Word, subject: Subject, result: Result) -> None:
+    """Tell of each ending that was survived, and of any doubt about the subject's proof."""
+    result.notes += subject.proof.doubts
     for ending in word.survived:
         since = f"on {readable(ending.time)}"
         if ending.how is How.RETIRED and subject.use is not Use.TOKEN:

@@ -19,6 +19,7 @@ from hsmsign.validation.blocks.status import (
     decide,
     named_sources,
 )
+from hsmsign.validation.context import ValidationContext
 
 
 class Inquiry:
@@ -135,6 +136,13 @@ class Inquiry:
             else:
                 return Attempt(source, [base, delta], failures)
         return Attempt(source, [base], failures)
+
+
+def may_be_revoked(context: ValidationContext, certificate: Revocable) -> bool:
+    """False only if no data at hand lists it. Authenticity is not judged."""
+    answers, crls = context.answers(certificate.serial), context.crls(_crl_issuers(certificate))
+    at_hand: list[RevocationData] = [*answers, *crls]
+    return any(data.may_revoke(certificate) for data in at_hand)
 
 
 def _crl_issuers(certificate: Revocable) -> Iterator[Name]:

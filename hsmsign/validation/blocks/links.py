@@ -9,6 +9,7 @@ from hsmsign.crypto.x509 import Cert
 from hsmsign.errors import ServiceError
 from hsmsign.pki.anchors import Anchor, Purpose
 from hsmsign.validation.blocks.endings import Ending, Holder, How, Subject, Use
+from hsmsign.validation.blocks.gathering import may_be_revoked
 from hsmsign.validation.blocks.revocation import Check, Need, report_unknown
 from hsmsign.validation.blocks.status import named_sources
 from hsmsign.validation.context import ValidationContext
@@ -57,6 +58,7 @@ class Top:
                 found = check.run(self._asking).endings
                 self._compromises += (each for each in found if each.how is How.REVOKED)
         result.problems += self._asking.problems
+        result.notes += self._asking.notes
         return self._compromises
 
     def endings(self, proof: Proof, result: Result) -> list[Ending]:
@@ -117,8 +119,12 @@ class Link:
     anchor: Anchor = field(init=False)
     trusted: bool = field(init=False)
     _revocations: list[Ending] = field(default_factory=list)
+    _subject: Subject | None = None
+    """The object that the path is validated for."""
+    _additions: int = 0
+    """The context's count of revocation data when that object's status was checked."""
     _checked_for: datetime | None = None
-    """The latest time for which its status has been checked. None: there is no more to learn."""
+    """The latest time for which its status has been checked. None: nobody can be asked."""
     _refreshing: Result = field(default_factory=Result)
 
     def __post_init__(self) -> None:
@@ -131,23 +137,29 @@ class Link:
             self.context, self.certificate, self.above, self.holder, subject, need, signer
         )
         own = Result()
-        self._revocations, heard = check.enforce(own)
+        self._revocations, until = check.enforce(own)
         result.include(own)
         self._refreshing.provisional = own.provisional
-        if not heard and self.context.policy.fetcher is not None:
-            self._checked_for = subject.proof.time
+        self._subject, self._additions = subject, self.context.additions
+        if self.context.policy.fetcher is not None:
+            self._checked_for = until
         return self._revocations
+
+    def heed_later_data(self, result: Result) -> None:
+        """Checking the certificates below it can bring data that revokes this one."""
+        context, certificate, subject = self.context, self.certificate, self._subject
+        if subject and self._additions < context.additions and may_be_revoked(context, certificate):
+            check = Check(context, certificate, self.above, self.holder, subject, Need.AT_HAND)
+            check.enforce(result)
 
     def endings(self, proof: Proof, result: Result) -> list[Ending]:
         if self._checked_for and self._checked_for < proof.time:
             # Its status at the signature's time says nothing of data that may be from today.
             subject = Subject(Use.STATUS, proof)
-            check = Check(
-                self.context, self.certificate, self.above, self.holder, subject, Need.REFRESH
-            )
-            found, heard = check.run(self._refreshing)
+            about = self.context, self.certificate, self.above, self.holder
+            check = Check(*about, subject, Need.REFRESH, oldest=self._subject)
+            found, self._checked_for = check.run(self._refreshing)
             self._revocations = list(dict.fromkeys((*self._revocations, *found)))
-            self._checked_for = None if heard else proof.time
         result.problems += self._refreshing.problems
         result.notes += self._refreshing.notes
         result.rely_on(self._refreshing)

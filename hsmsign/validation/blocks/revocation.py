@@ -64,8 +64,8 @@ class Need(Enum):
 class Checked(NamedTuple):
     endings: list[Ending]
     """The earliest revocation of each kind, before or after the object."""
-    heard: bool
-    """Whether a source has just answered for it, so that there is nothing newer to learn."""
+    until: datetime
+    """The latest time for which there is no more to learn: the object's, or a source's word."""
 
 
 @dataclass
@@ -80,6 +80,8 @@ class Check:
     need: Need = Need.REQUIRED
     stamped_signer: bool = False
     """Whether it is a signer's own, with a proven time that its status should be newer than."""
+    oldest: Subject | None = None
+    """An older object that rests on the same key. Only what voids that one ends the inquiry."""
 
     def run(self, result: Result) -> Checked:
         """Record what is known and what it rests on. The endings are the caller's to enforce."""
@@ -89,10 +91,13 @@ class Check:
         inquiry = Inquiry(self._scales(moment), self._question(), thorough=thorough)
         decision = inquiry.run(context.since(self._wanted if moment < context.at else None))
         endings = self._endings(decision.revoking) if decision.revoking else []
-        if endings and word_counts(endings, self.subject).stopped_by:
+        if endings and word_counts(endings, self.oldest or self.subject).stopped_by:
             self._rely_on([min(decision.revoking, key=_revoked_at)], result)
-            return Checked(endings, inquiry.asked)
-        heard = inquiry.asked and decision.heard
+            return Checked(endings, context.at)
+        for doubt in inquiry.doubts:
+            message = f"a CRL lists {self._name}, but was not heeded: {doubt}"
+            result.warn("crl-unverified", message, "pass its issuer's certificate with --chain")
+        heard = decision.heard
         failures = (failure for attempt in inquiry.attempts for failure in attempt.failures)
         unasked = next((each for each in failures if each.code == Cause.LIMIT_EXCEEDED), None)
         if unasked and (decision.crl_unread or not decision.heard):
@@ -109,7 +114,8 @@ class Check:
         if inquiry.asked and not heard and self.need is not Need.OPTIONAL:
             firm = decision.good and not any(each.provisional for each in decision.good)
             result.provisional |= not firm
-        return Checked(endings, heard)
+        until = min([current_until(each.status) for each in heard]) if heard else moment
+        return Checked(endings, until)
 
     def enforce(self, result: Result) -> Checked:
         """Run the check, and refuse or tell of a revocation."""
@@ -170,7 +176,7 @@ class Check:
         return Ending.revoked(revocation, time, self.holder, self._name)
 
     def _stops(self, revocation: Revocation) -> bool:
-        return bool(word_counts([self._ending(revocation)], self.subject).stopped_by)
+        return bool(word_counts([self._ending(revocation)], self.oldest or self.subject).stopped_by)
 
     def _endings(self, revoking: list[Statement]) -> list[Ending]:
         earliest: dict[int, Revocation] = {}
@@ -183,9 +189,6 @@ class Check:
 
     def _conclude(self, decision: Decision, inquiry: Inquiry, result: Result) -> None:
         good = decision.good
-        for doubt in inquiry.doubts:
-            message = f"a CRL lists {self._name}, but was not heeded: {doubt}"
-            result.warn("crl-unverified", message, "pass its issuer's certificate with --chain")
         if not good:
             self._conclude_unknown(inquiry, result)
             return

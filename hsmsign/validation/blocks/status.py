@@ -67,8 +67,8 @@ class Decision(NamedTuple):
     """All that could serve."""
     revoking: list[Statement]
     """All that tell of a revocation, before or after the object. A lifted hold is none."""
-    heard: bool
-    """Whether a source has just now cleared the object."""
+    heard: list[Statement]
+    """The same as `good`, from among what a source has just now served."""
     crl_unread: bool
     """Whether a pass would rest on "revoked later" without the CA's present CRL."""
     ask: Source | None
@@ -106,7 +106,7 @@ def decide(
     ]
     good = _covering(sound, wanted)
     if revoking and any(stops(each) and not _is_hold(each) for each in revoking):
-        return Decision(good, sound, revoking, True, False, None)
+        return Decision(good, sound, revoking, [], False, None)
 
     heard = _covering(fresh, wanted) if fresh else []
     settled = bool(heard) and is_recent(heard, question.served_from)
@@ -127,7 +127,7 @@ def decide(
         }
         asked = {attempt.source for attempt in attempts}
         ask = next((s for s in question.sources if useful[s.kind] and s not in asked), None)
-    return Decision(good, sound, revoking, bool(heard), crl_unread, ask)
+    return Decision(good, sound, revoking, heard, crl_unread, ask)
 
 
 def is_recent(good: Sequence[Statement], wanted: datetime | None) -> bool:
