@@ -91,6 +91,11 @@ class PoeSet:
         first = min(poes, key=_TIME)
         return Proof(min(self._unproven.time, first.time), poes, first.doubts)
 
+    def proves_as_much(self, holders: Iterable[bytes], proof: Proof) -> bool:
+        """Whether one of `holders` has a proof that is as good in every way."""
+        held = filter(None, map(self._poes.get, holders))
+        return any(all(any(a.outdoes(b) for a in poes) for b in proof.poes) for poes in held)
+
 
 def _with(poes: tuple[Poe, ...], new: Poe) -> tuple[Poe, ...]:
     """Only the proofs that no other outdoes are kept, so that a long chain of renewals is one."""

@@ -129,8 +129,8 @@ def _validate_attribute_certificate(
     chains = (certificates.validate(context, a, Purpose.SIGNING, proof) for a in authorities[:8])
     chain = min(chains, key=lambda each: len(each.result.problems))
     result.include(chain.result)
-    if chain.path[1:] and not result.problems:  # it does not name its authority's certificate
-        assert isinstance(chain.link, Link)
+    if isinstance(chain.link, Link) and not result.problems:
+        # It does not name its authority's certificate, and so does not date it.
         check_issuing(context, chain.path[0], chain.link.above, proof, result)
     algorithms.check_signed(context, result, "it", certificate, chain.path[0].key, proof)
     if not result.problems and certificate.revocable and context.policy.revocation != "skip":

@@ -134,7 +134,7 @@ def _usefulness(chain: Chain) -> int:
 
 def _validated(top: Top, path: tuple[Cert, ...], subject: Subject, stamped_signer: bool) -> Chain:
     context, result = top.context, Result()
-    chain = Chain(result, path, top.anchor, link=top)
+    chain = Chain(result, path, top.anchor)
     result.certificates += path
     # 1. The anchor.
     if top.anchor.periods is not None:
@@ -150,9 +150,10 @@ def _validated(top: Top, path: tuple[Cert, ...], subject: Subject, stamped_signe
     # 3. The dates.
     _check_dates(top, path, subject, result)
     # 4. Revocation, from the anchor down, because what a CA says counts only while that CA holds.
-    if links := _links(top, path, subject):
-        chain.link = links[-1]
-    if not result.problems and context.policy.revocation != "skip":
+    checks = context.policy.revocation != "skip"
+    links = _links(top, path, subject) if checks or subject.proof.poes else []
+    chain.link = links[-1] if links else top
+    if checks and not result.problems:
         _check_revocation(top, links, chain, subject, stamped_signer)
     # 5. A signature or a token names its own certificate. A CRL doesn't, and none names a CA's.
     for link in links if subject.use is Use.STATUS else links[:-1]:

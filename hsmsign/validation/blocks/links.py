@@ -136,10 +136,8 @@ class Link:
         check = Check(
             self.context, self.certificate, self.above, self.holder, subject, need, signer
         )
-        own = Result()
-        self._revocations, until = check.enforce(own)
-        result.include(own)
-        self._refreshing.provisional = own.provisional
+        self._revocations, until = check.enforce(result)
+        self._refreshing.provisional = result.provisional
         self._subject, self._additions = subject, self.context.additions
         if self.context.policy.fetcher is not None:
             self._checked_for = until

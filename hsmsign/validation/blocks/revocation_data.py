@@ -288,9 +288,10 @@ def check_issuing(
     An object that is proven at `used` dates the key that signed it. A certificate for that key
     can be made at any time afterwards, by whoever then holds the key of a CA.
     """
-    proof = context.certificate_proof(certificate)
-    if proof == used:
+    holders = context.material.holders_of(certificate)
+    if not used.poes or context.poes.proves_as_much(holders, used):
         return
+    proof = context.certificate_proof(certificate)
     own, what = Result(), f"the certificate {certificate}"
     endings = issuer.endings(proof, own)
     subject = Subject(Use.CERTIFICATE, proof, certificate.not_before)
