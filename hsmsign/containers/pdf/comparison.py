@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from decimal import Decimal
 
+from hsmsign.containers.pdf.file import listed
 from hsmsign.containers.pdf.objects import INHERITABLE, Dictionary, Ref, Stream, Value
 from hsmsign.containers.pdf.revision import Revision
 
@@ -47,7 +48,7 @@ class Comparison:
         pending: list[tuple[Value, Value, str, bool]] = [(before, after, key, False)]
         while pending:
             one, other, key, drawn = pending.pop()
-            drawn = drawn or key in _DRAWN
+            within_drawn, drawn = drawn, drawn or key in _DRAWN
             self.old.budget.step()
             if (self._is_layer(one) or self._is_layer(other)) and one != other:
                 return True
@@ -67,7 +68,12 @@ class Comparison:
                     continue
             if _is_ambiguous(self.old, one) or _is_ambiguous(self.new, other):
                 return True
+            moved = isinstance(one, Ref) != isinstance(other, Ref)
             one, other = self.old.get(one), self.new.get(other)
+            # Some viewers don't follow a reference to a name, or to null. Programs move only
+            # arrays and dictionaries, and nothing within what is drawn.
+            if moved and not (isinstance(one, list | dict) and not within_drawn):
+                return True
             if isinstance(one, Stream) and isinstance(other, Stream):
                 if not self._same_data(one, other):
                     return True
@@ -90,6 +96,8 @@ class Comparison:
     def _same_data(self, one: Stream, other: Stream) -> bool:
         if not (self.old.is_well_formed(one) and self.new.is_well_formed(other)):
             return False
+        if one.ref != other.ref and "/Crypt" in listed(self.old.get(one.dictionary, "/Filter")):
+            return False  # its key would be another
         if self.old.document.cipher:  # the same data is encrypted differently each time
             return self.old.packed_data(one) == self.new.packed_data(other)
         stop, other_stop = self.old.extent(one)[0], self.new.extent(other)[0]
@@ -102,9 +110,8 @@ class Comparison:
 
 
 def _null_differs(one: Dictionary, other: Dictionary, key: str) -> bool:
-    """Whether a value is inherited past no entry, past null and past a reference to null varies."""
-    forms = ((key in each, each.get(key) is None) for each in (one, other))
-    return key in INHERITABLE and len(set(forms)) > 1
+    """Some viewers inherit a value where there is no entry, and none where it is null."""
+    return key in INHERITABLE and (key in one) != (key in other)
 
 
 def _is_ambiguous(revision: Revision, value: Value) -> bool:

@@ -51,12 +51,9 @@ def is_shown(revision: Revision, widget: Dictionary) -> bool:
     box = box_of(revision, widget.get("/Rect"))
     if box is None:
         return "/Rect" in widget or "/AP" in widget
-    # Even for an empty box PDFium draws a dot, or the whole of an appearance that has no bounds.
-    return bool(box.width or box.height) or any(
-        not _BLANK.fullmatch(revision.data(each))
-        for each in _appearances(revision, widget)
-        if any(box) or not box_of(revision, each.dictionary.get("/BBox"))
-    )
+    # PDFium draws an appearance even for an empty box, and text beyond the appearance's own.
+    drawn = (not _BLANK.fullmatch(revision.data(each)) for each in _appearances(revision, widget))
+    return bool(box.width or box.height) or any(drawn)
 
 
 def _appearances(revision: Revision, widget: Dictionary) -> Iterator[Stream]:

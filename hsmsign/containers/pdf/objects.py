@@ -77,6 +77,8 @@ _DEEPEST_AGREED = 32  # PDFium gives up at 64 levels, and reads on in the wrong 
 INHERITABLE = frozenset({"/Resources", "/MediaBox", "/CropBox", "/Rotate"})
 INHERITABLE |= {"/FT", "/Ff", "/V", "/DV", "/DA", "/Q", "/MaxLen", "/Opt"}
 """A null entry is as none. Under these keys it is kept, as some viewers then inherit nothing."""
+_TEXT_MARKS = {b"\xfe\xff": "utf-16-be", b"\xff\xfe": "utf-16-le", b"\xef\xbb\xbf": "utf-8"}
+_NOT_IN_A_NAME = re.compile(r"[\0\x1b\ufeff\ufffd]|\A\.|\.\.|\.\Z")
 _NEEDS_ESCAPE = re.compile(rb"[^!-~]|[#()<>\[\]{}/%]")
 
 
@@ -132,6 +134,10 @@ class Parser:
         if text in _KEYWORDS:
             return _KEYWORDS[text]
         if _REAL.fullmatch(text):
+            if len(text) > 10:  # MuPDF reads a long number in another way, which can overflow
+                whole, _, fraction = text.partition(b".")
+                self.irregular |= len(whole) > 9
+                self.ambiguous |= len(whole) > 9 and len(fraction) > 20
             return Decimal(text.decode())
         if _NUMERIC.fullmatch(text):
             self.irregular = True
@@ -254,6 +260,15 @@ def text_of(value: Value) -> str:
         return ""
     text = generic.pdf_string(value)
     return str(text) if isinstance(text, str) else value.decode("latin-1")
+
+
+def is_plain_name(value: Value) -> bool:
+    """Whether all viewers read a field's name alike: no escape, stray byte or empty part."""
+    if not isinstance(value, bytes):
+        return False
+    mark = next(filter(value.startswith, _TEXT_MARKS), b"")
+    text = value[len(mark) :].decode(_TEXT_MARKS.get(mark, "latin-1"), "replace")
+    return not _NOT_IN_A_NAME.search(text) and (not mark or text == text_of(value))
 
 
 def text_string(text: str) -> bytes:

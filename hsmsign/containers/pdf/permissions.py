@@ -26,6 +26,11 @@ _ALLOWS = {
 
 
 @dataclass(frozen=True)
+class AnyField:
+    """Stands for the field of a change that can alter how any of them is shown."""
+
+
+@dataclass(frozen=True)
 class Restriction:
     by: str
     """The field of the signature that made it."""
@@ -34,15 +39,19 @@ class Restriction:
     locks_others: bool = False
     """Whether `fields` are the only ones left open, not the ones that are locked."""
 
-    def objection(self, needs: Allowance, field: str | None) -> str | None:
+    def objection(self, needs: Allowance, field: str | AnyField | None) -> str | None:
         """Why a change to this field, or to none, is forbidden. None: it is not."""
         if needs > self.allowance:
             return f'the signature in "{self.by}" allows {_ALLOWS[self.allowance]}'
         if field is None:
             return None
+        if isinstance(field, AnyField):
+            locks = self.fields or self.locks_others
+            return f'the signature in "{self.by}" locks fields that it may alter' if locks else None
         parts = field.split(".")
         named = any(".".join(parts[: count + 1]) in self.fields for count in range(len(parts)))
-        if named == self.locks_others:
+        inherited = any(each.startswith(f"{field}.") for each in self.fields)
+        if named == self.locks_others and (self.locks_others or not inherited):
             return None
         return f'the signature in "{self.by}" locks the field "{field}"'
 

@@ -7,7 +7,7 @@ from itertools import count
 from hsmsign.containers.pdf.encryption import PASSWORD_HINT
 from hsmsign.containers.pdf.geometry import Box, View, box_of
 from hsmsign.containers.pdf.limits import Damaged
-from hsmsign.containers.pdf.objects import Ref
+from hsmsign.containers.pdf.objects import Ref, is_plain_name, text_string
 from hsmsign.containers.pdf.options import PdfOptions, wants_stamp
 from hsmsign.containers.pdf.permissions import Allowance, restrictions_of
 from hsmsign.containers.pdf.revision import Revision
@@ -48,6 +48,9 @@ def place(revision: Revision, options: PdfOptions, stem: str = "Signature") -> P
     if named := [each for each in fields if options.field and each.name == options.field]:
         return _existing(revision, named, pages, options)
     source = revision.document.source.name
+    if options.field and not is_plain_name(text_string(options.field.replace(".", "_"))):
+        message = "the field's name has a character that viewers read differently"
+        raise UsageError("bad-field", message, "choose a name without control characters")
     if options.field and "." in options.field:
         empty = dict.fromkeys(f.name for f in fields if f.type == "/Sig" and not f.is_signed)
         raise UsageError(

@@ -19,7 +19,7 @@ from hsmsign.containers.contents import (
     ValidationData,
 )
 from hsmsign.containers.pdf import remarks
-from hsmsign.containers.pdf.changes import Edit, edits_between
+from hsmsign.containers.pdf.changes import edits_between
 from hsmsign.containers.pdf.limits import Damaged, damage_in
 from hsmsign.containers.pdf.objects import text_of
 from hsmsign.containers.pdf.permissions import Restriction, restrictions_of
@@ -27,6 +27,7 @@ from hsmsign.containers.pdf.repair import count_keywords
 from hsmsign.containers.pdf.revision import Document
 from hsmsign.containers.pdf.salvage import stray_signatures
 from hsmsign.containers.pdf.seals import CADES, TIME_STAMP, Seal, seals_of
+from hsmsign.containers.pdf.step import Edit
 from hsmsign.containers.pdf.store import StoreReader
 from hsmsign.containers.pdf.structure import Identity
 from hsmsign.errors import FileError

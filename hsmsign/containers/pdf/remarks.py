@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import get_args
 
 from hsmsign.containers.contents import Change, Remark
-from hsmsign.containers.pdf.changes import Edit
 from hsmsign.containers.pdf.permissions import Restriction
+from hsmsign.containers.pdf.step import Edit
 from hsmsign.text import printable
 
 _LOOK = "`hsmsign extract` writes the revision that was signed; compare the two"

@@ -7,7 +7,7 @@ import hashlib
 
 import pytest
 
-from hsmsign import Require, Timestamper, Validator
+from hsmsign import Require, Timestamper, UsageError, Validator
 from tests.containers.pdf.test_later_changes import outcome, with_store
 from tests.support.pdfs import (
     AMOUNT,
@@ -118,6 +118,20 @@ WITH_VALIDATION_DATA = {
         {FORM: b"<</Fields[11 0 R]/NeedAppearances true>>"},
         adding(FORM, b"/DR<</Font<</F1 5 0 R>>>>"),
     ),
+    "a new key leads to null": ({}, adding(NOTE, b"/CA 100 0 R", {100: b"null"})),
+    "a name moves behind a reference": (
+        {},
+        lambda pdf: replaced(pdf, AMOUNT, b"/Widget", b" 100 0 R") | {100: b"/Widget"},
+    ),
+    "so does a part of the resources": (
+        {},
+        lambda pdf: replaced(pdf, PAGE, b"<</F1 5 0 R>>", b" 100 0 R") | {100: b"<</F1 5 0 R>>"},
+    ),
+    "a number grows long": ({}, replacing(AMOUNT, b"250", b"0000000250.0000" + b"9" * 50)),
+    "a free text gets a font": (
+        replaced(PLAIN, NOTE, b"/Text", b"/FreeText/DA(/F1 9 Tf)"),
+        adding(FORM, b"/DR<</Font<</F1 5 0 R>>>>"),
+    ),
     "the catalog serves as resources": (
         FOREIGN_PARENT,
         adding(CATALOG, b"/DSS<<>>/Metadata 100 0 R", {100: look(b"900")}),
@@ -140,7 +154,7 @@ def test_read_only_on_top_of_inherited_flags_is_how_a_lock_is_carried_out(verify
 @pytest.mark.parametrize(
     ("box", "bounds", "content", "shown"),
     [
-        (b"0 0 0 0", b"/BBox[0 0 9 9]", b"0 0 99 99 re f", False),
+        (b"0 0 0 0", b"/BBox[0 0 9 9]", b"BT (900) Tj ET", True),
         (b"9 9 9 9", b"", b"q % nothing\nQ", False),
         (b"0 0 0 0", b"", b"0 0 99 99 re f", True),
         (b"9 9 9 9", b"/BBox[0 0 0.0009 0.0009]", b"0 0 99 99 re f", True),
@@ -176,6 +190,8 @@ WITH_A_STAMP = {
         replaced(pdf, FORM, b"[", b"[102 0 R ")
         | {100: b"<</FT/Sig/V 101 0 R/Parent 102 0 R>>", 102: b"<</T(Amount)/Kids[100 0 R]>>"}
     ),
+    "its name has a language escape": lambda pdf: stamp_field(pdf, b"/T<FEFF001B656E001B0041>"),
+    "its name ends in a dot": lambda pdf: stamp_field(pdf, b"/T(Amount.)"),
     "it shows in a locked field": lambda pdf: with_entries(pdf, 50, b"/V 101 0 R"),
     "it lies inside a text field": lambda pdf: (
         replaced(pdf, 51, b"/Kids[", b"/Kids[100 0 R") | {100: b"<</FT/Sig/T(S)/V 101 0 R>>"}
@@ -205,6 +221,30 @@ def test_a_document_time_stamp_gives_b_lt_only_with_its_services_status(pki, wit
     pdf = with_store(pdf, objects, b"<</CRLs[%s]>>" % b" ".join(b"%d 0 R" % n for n in objects))
     assert Validator(pki.trust, require=Require(level="B-T")).verify(pdf)
     assert bool(Validator(pki.trust, require=Require(level="B-LT")).verify(pdf)) == with_its_status
+
+
+AROUND_A_LOCK = {
+    "a stray widget": lambda pdf: with_annotation(pdf, b"<</Subtype/Widget/Parent 8 0 R>>"),
+    "another font": replacing(FORM, b"/F1 5 0 R", b"/F1<</Subtype/Type1/BaseFont/Symbol>>"),
+    "its parent's default": adding(50, b"/DA(/F1 1 Tf)"),
+}
+
+
+@pytest.mark.parametrize("name", AROUND_A_LOCK)
+def test_a_lock_forbids_whatever_can_alter_its_field(verify, key, name):
+    form = {
+        FORM: b"<</Fields[50 0 R 11 0 R]/DR<</Font<</F1 5 0 R>>>>>>",
+        50: b"<</T(Order)/Kids[8 0 R]>>",
+    }
+    lock = with_entries(PLAIN, EMPTY, b"/Lock<</Action/Include/Fields[(Order.Amount)]>>")
+    for locking in ({}, lock):
+        pdf = signed(key, document(form | locking), field="Buyer")
+        assert bool(verify(updated(pdf, AROUND_A_LOCK[name](pdf)))) == (not locking)
+
+
+def test_a_name_that_would_void_an_earlier_signature_is_refused(key):
+    with pytest.raises(UsageError, match="viewers read differently"):
+        signed(key, field="a\x1bb")
 
 
 def test_an_old_object_can_not_become_an_annotation(verify, key):
