@@ -108,6 +108,7 @@ class PinGuard:
             finally:
                 if attempt.unheard:
                     ledger.withdraw(self._failure)
+            self._history.heard = not attempt.unheard
             if not attempt.unheard:
                 self._cleared = [each for each in ledger.failures(role) if each != self._failure]
                 ledger.succeeded(role, proven=told.exact)
@@ -137,8 +138,19 @@ class PinGuard:
                 if failure and attempt.unheard:
                     ledger.withdraw(failure)
 
+    @contextmanager
+    def unless_cut_short(self, role: Role) -> Iterator[None]:
+        """For a signature right after its own PIN. If it ends with no answer, that counts."""
+        failure = self._ledger.begin(role, Told(), late=True)
+        try:
+            yield
+        except Exception:
+            self._ledger.withdraw(failure)  # the caller judges the answer
+            raise
+        self._ledger.withdraw(failure)
+
     def signed(self, role: Role) -> None:
-        self._ledger.signed(role, self._history.seen)
+        self._ledger.signed(role, self._history.seen if self._history.heard else ())
         self._cleared = []
 
     def revoke(self, role: Role, *, surely: bool = True) -> None:
@@ -205,7 +217,7 @@ class PinGuard:
         """Get the PIN and any consent, and put this process's turn on `held`."""
         pins.check_wanted()
         allow = self._allow_last_try
-        pin, agreed, asked = self._accepted, not callable(allow) and bool(allow), False
+        pin, agreed, asked = self._accepted, _is_yes(allow), False
         if self._answers:
             (pin, agreed), self._answers = self._answers, None
         elif pin is None:
@@ -230,7 +242,7 @@ class PinGuard:
                     return pin, told
             if role == "signature" and not self._ledger.one_pin:
                 request = replace(request, signature=True)  # the counter that is at risk
-            if not (callable(allow) and pins.answer(allow, request)):
+            if not (callable(allow) and _is_yes(pins.answer(allow, request))):
                 raise _last_try(request)
             agreed = asked = True
 
@@ -312,6 +324,11 @@ class PinGuard:
             f"the file with the {request} was refused before and is unchanged; no PIN was sent"
         )
         raise PinError("pin-refused-before", message, hint, tries_left=request.tries_left)
+
+
+def _is_yes(answer: object) -> bool:
+    """Text such as "no", and a coroutine that nobody awaited, would be true too."""
+    return isinstance(answer, int) and answer == 1
 
 
 def _last_try(request: PinRequest) -> PinError:

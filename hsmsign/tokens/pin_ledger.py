@@ -17,7 +17,7 @@ from hsmsign import locks, text
 from hsmsign.errors import FileError, TokenError
 from hsmsign.tokens import pin_tries
 from hsmsign.tokens.pin_owner import Owner
-from hsmsign.tokens.pin_state import Failure, RefusedFile, Role, State, Store, lock_file
+from hsmsign.tokens.pin_state import Failure, RefusedFile, Role, State, Store, lock_file, warn
 from hsmsign.tokens.pin_tries import Tries
 
 R = TypeVar("R", bound=Failure | RefusedFile)
@@ -182,7 +182,8 @@ class Ledger:
             try:
                 for mark in self.owner.marks if folder else ():
                     assert folder
-                    held.enter_context(locks.held(lock_file(folder, mark), timeout=0))
+                    if not held.enter_context(locks.held(lock_file(folder, mark), timeout=0)):
+                        warn(f"can't lock a file in {folder}, so logins don't take turns")
             except FileError:
                 return None
             return held.pop_all()

@@ -95,7 +95,7 @@ class Store:
             return usual
         spare = next((f for f in spares if _problem(f, private=True) is None), None)
         place = f"in {spare}, which may not outlast a restart" if spare else "in this process only"
-        _warn(f"can't use the state folder {usual} ({problem}); failed logins are counted {place}")
+        warn(f"can't use the state folder {usual} ({problem}); failed logins are counted {place}")
         return spare
 
     @property
@@ -219,7 +219,7 @@ def _load(folder: Path) -> State:
     try:
         return _parse(files.read(path))
     except (FileError, ValueError, LookupError, TypeError, RecursionError):
-        _warn(f"{path} is damaged, so earlier failed logins are forgotten")
+        warn(f"{path} is damaged, so earlier failed logins are forgotten")
         return State()
 
 
@@ -276,7 +276,7 @@ def _of(kind: type[T], value: object) -> T:
     return value
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
     if message not in _warned:
         _warned.add(message)
         _log.warning("%s", text.printable(message))

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from typing import NoReturn
 
@@ -232,10 +232,12 @@ class Pkcs11Key(TokenKey):
         connection, guard = self._connection, self.access.signature_pin
         guessed = guard is self.access.pin and guard.holds_pin and not self._proven
         self._pin_has_signed &= guard.holds_pin
+        unproven = not (self._pin_has_signed or pool.token.is_opensc or pool.token.is_piv)
         with ExitStack() as turn:
             try:
                 connection.present_pin(pool, session, guard, turn)
-                signature = self._output(pool, session, way, data)
+                with guard.unless_cut_short("signature") if unproven else nullcontext():
+                    signature = self._output(pool, session, way, data)
             except PinError as error:
                 raise self._explained(error, guessed) from None
             except CallFailed as failure:

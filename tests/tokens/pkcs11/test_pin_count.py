@@ -159,16 +159,37 @@ def test_a_login_that_is_under_way_is_not_shown_as_failed():
     assert Ledger(CARD, 3).count() == 1
 
 
-def test_a_first_signature_that_is_interrupted_counts_until_one_succeeds(card, monkeypatch):
+@pytest.mark.parametrize("consent", ["false", lambda _: "n", lambda _: object()])
+def test_only_true_is_consent(card, consent):
+    card.state.silent, card.state.tries = 0, 1
+    assert (run(card, allow_last_try=consent), card.state.logins) == ("pin-last-try", 0)
+
+
+def test_a_signature_on_other_codes_login_clears_nothing(card):
+    with card.open() as key:
+        ledger = Ledger(key.access.connection.owner, 3)
+        key._bound[0].logged_in = False  # as if the host program had logged in
+        failed = ledger.begin("login", Told())
+        with card.open() as other:
+            assert signs(other)
+    assert ledger.failures("login") == [failed]
+
+
+@pytest.mark.parametrize("pin_each_time", [False, True])
+def test_a_first_signature_that_is_interrupted_counts_until_one_succeeds(
+    card, monkeypatch, pin_each_time
+):
+    uri = card.sandbox.add_key(always_authenticate=pin_each_time)
+
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    with card.open() as key, monkeypatch.context() as patch:
+    with card.open(uri) as key, monkeypatch.context() as patch:
         patch.setattr(key._module.calls, "sign", interrupt)
         with pytest.raises(KeyboardInterrupt):
             signs(key)
     assert len(pin_state.Store().read().failures) == 1
-    assert (run(card), pin_state.Store().read().failures) == (None, [])
+    assert (run(card, uri), pin_state.Store().read().failures) == (None, [])
 
 
 def test_a_key_that_hides_its_wish_for_a_pin_each_time_signs_within_the_count(card, monkeypatch):
