@@ -82,6 +82,17 @@ class ValidationContext:
         self._trusted = _Budget(FETCHES, FETCH_SECONDS)
         self._untrusted = _Budget(UNTRUSTED_FETCHES, UNTRUSTED_SECONDS)
         self._checks = 0
+        self.late: list[RevocationData] | None = None
+        """The revocation data that came after the first path was validated."""
+
+    def knowing(self, revocations: Iterable[RevocationData]) -> "ValidationContext":
+        """A context for the same file and time, which has this data at hand from the start."""
+        again = ValidationContext(self.policy, self._cache)
+        again.at, again.horizon = self.at, self.horizon
+        again._now, again._started, again.poes = self._now, self._started, PoeSet(self.at)
+        again.pool.add(self.pool.own)
+        again.add_revocation(revocations)
+        return again
 
     def take_stock(self) -> None:
         """Make what was added to `material` available to the checks."""
@@ -91,6 +102,8 @@ class ValidationContext:
     def add_revocation(self, values: Iterable[RevocationData]) -> None:
         for data in values:
             self.additions += 1
+            if self.late is not None:
+                self.late.append(data)
             if isinstance(data, Crl):
                 self._crls.setdefault(data.issuer, {})[data] = None
                 continue
@@ -140,6 +153,8 @@ class ValidationContext:
 
         `question` holds whatever `validate` depends on, apart from the validation data.
         """
+        if self.late is None:
+            self.late = []
         if self._cache is None:
             return validate()
         stored, at_hand = tuple(self.material.revocation), self._at_hand()

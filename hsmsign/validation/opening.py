@@ -1,7 +1,9 @@
 """Telling by its bytes which of the things that we validate a file is, and validating that."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
+from hsmsign.cades.material import RevocationData
 from hsmsign.cms.content import Content
 from hsmsign.cms.envelope import Envelope, open_envelope
 from hsmsign.cms.source import Source
@@ -47,20 +49,44 @@ def validate_opened(
     require: "Require | None",
 ) -> FileResult:
     """The verdict on what `open_file` found in `source`. `given` came beside it."""
-    if isinstance(opened, Envelope):
-        validated = validate_file(context, opened, given, path, seal)
-    elif opened is None:
-        validated = validate_record(context, source, given, path)
-    else:
-        from hsmsign.validation.container import holds, validate_container
-
-        other = given is not None and not holds(opened.contents, source, given)
-        validated = validate_container(context, opened.contents, path, seal, other)
+    validate = partial(_validate, source, opened, given, path, seal)
+    validated = validate(context)
+    if context.late and validated.report and (late := _telling_against(validated, context.late)):
+        # What was fetched for one path, or lies in an inner layer, counts for all.
+        validated = validate(context := context.knowing(late))
     if require is None:
         return validated
     from hsmsign.validation.demands import apply_demands
 
     return apply_demands(context, validated, require)
+
+
+def _validate(
+    source: Source,
+    opened: "Envelope | Container | None",
+    given: Content | None,
+    path: str | None,
+    seal: Seal | None,
+    context: ValidationContext,
+) -> FileResult:
+    if isinstance(opened, Envelope):
+        return validate_file(context, opened, given, path, seal)
+    if opened is None:
+        return validate_record(context, source, given, path)
+    from hsmsign.validation.container import holds, validate_container
+
+    other = given is not None and not holds(opened.contents, source, given)
+    return validate_container(context, opened.contents, path, seal, other)
+
+
+def _telling_against(validated: FileResult, late: list[RevocationData]) -> list[RevocationData]:
+    """The data that may revoke a certificate on which the verdict rests."""
+    relied = set(validated.relied_on().certificates)
+    return [
+        data
+        for data in dict.fromkeys(late)
+        if any(data.concerns(each) and data.may_revoke(each) for each in relied)
+    ]
 
 
 def _container(source: Source, password: str | None) -> "Container | None":

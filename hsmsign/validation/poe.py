@@ -94,7 +94,10 @@ class PoeSet:
     def proves_as_much(self, holders: Iterable[bytes], proof: Proof) -> bool:
         """Whether one of `holders` has a proof that is as good in every way."""
         held = filter(None, map(self._poes.get, holders))
-        return any(all(any(a.outdoes(b) for a in poes) for b in proof.poes) for poes in held)
+        return any(
+            all(any(a.outdoes(b) and a.doubts in ((), b.doubts) for a in poes) for b in proof.poes)
+            for poes in held
+        )
 
 
 def _with(poes: tuple[Poe, ...], new: Poe) -> tuple[Poe, ...]:

@@ -171,6 +171,7 @@ def _validate_unnamed(
     if proof.time <= stamped.time:
         later = Result()
         later.deadlines += filter(None, [proof.lasts])
+        later.notes += proof.doubts
         return replace(chain, later=later), stamped
     if issuers := certificates.issuers_at(context, chain, proof):
         return replace(chain, later=issuers), stamped

@@ -201,7 +201,8 @@ def test_junk_does_not_silence_a_crl_by_a_separate_issuer(pki, junk):
     signed = forge.with_data(signed, certificates=twins)
     report = verdict(pki, signed, crls=crl, chain=[crl_key.certificate, services.certificate])
     assert not report and ("limit-exceeded" if junk else "revoked") in codes(report)
-    assert "crl-unverified" in codes(verdict(pki, signed, crls=crl))
+    for each in (signed, forge.with_data(signed, crls=[crl])):
+        assert "crl-unverified" in codes(verdict(pki, each, crls=crl))
 
 
 @pytest.mark.parametrize("stolen_first", [True, False])
@@ -268,3 +269,49 @@ def test_an_undated_crl_does_not_keep_the_date_of_a_cas_theft_from_being_read(pk
     monkeypatch.setattr(pki.root, "crl", lambda **_: crl.public_bytes(Encoding.DER))
     pki.clock.advance(HOUR)
     assert "revoked" in codes(verdict(pki, forge.with_data(signed, crls=[pki.ca.crl()])))
+
+
+def test_a_withdrawn_responder_does_not_spare_asking_the_ca_that_certified_it(pki, europe):
+    usage = {"purposes": ["ocsp_signing"], "extensions": [x509.OCSPNoCheck()]}
+    responder = pki.ca.key("Test Listed Responder", ocsp=False, crl=False, **usage)
+    history = ("withdrawn", pki.clock()), ("granted", LONG_AGO)
+    listed = service(responder.certificate, "Certstatus/OCSP/QC", history, uses="")
+    stamps = service(pki.tsa.certificate, "TSA/QTST", uses="")
+    europe.listing(service(pki.ca.certificate), listed, stamps)
+    key, signed = signed_by_a_thief(pki)
+    good = pki.ca.ocsp_answer(key.certificate, status="good", signer=responder)
+    signed = forge.with_data(signed, answers=[good])
+    assert verdict(pki, signed, trust=(), eu=True).sub_indication == "REVOKED_NO_POE"
+    assert "ca-withdrawn" in codes(verdict(pki, signed, trust=(), eu=True, offline=True))
+
+
+def test_a_withdrawn_service_is_told_though_its_ca_is_listed(pki, europe):
+    history = ("withdrawn", pki.clock()), ("granted", LONG_AGO)
+    unit = service(pki.tsa.certificate, "TSA/QTST", history, uses="")
+    above = service(pki.root.certificate, "TSA/QTST", uses="")
+    europe.listing(service(pki.ca.certificate), unit, above)
+    signed = forge.stamped(forge.signature(pki.key(), at=pki.clock.advance(DAY)), pki.tsa)
+    pki.clock.advance(DAY)
+    report = verdict(pki, signed, trust=(), eu=True)
+    assert report.proven_time and "service-withdrawn" in codes(report)
+
+
+def test_a_crl_that_is_fetched_for_the_signer_counts_for_its_time_stamp_too(pki):
+    pki.tsa, key, stolen = pki.new_tsa(issuer=pki.ca), pki.key(), pki.clock()
+    signed = forge.stamped(forge.signature(key, at=pki.clock.advance(DAY)), pki.tsa)
+    pki.revoke(key.certificate, at=pki.clock.advance(DAY))
+    sound = pki.new_tsa(issuer=pki.root)
+    good = pki.ca.ocsp_answer(pki.tsa.certificate)
+    signed = forge.archive_stamped(forge.with_data(signed, answers=[good]), sound)
+    pki.clock.advance(10 * DAY)
+    assert verdict(pki, signed)
+    pki.revoke(pki.tsa.certificate, at=stolen)
+    assert verdict(pki, signed).sub_indication == "REVOKED_NO_POE"
+
+
+def test_a_crl_in_an_inner_layer_counts_for_the_outer_signer(pki):
+    key, older = pki.key(), [pki.ca.crl(), pki.root.crl()]
+    pki.revoke(key.certificate, at=pki.clock.advance(HOUR))
+    inner = forge.with_data(forge.signature(pki.key()), crls=[pki.ca.crl()])
+    outer = forge.with_data(hsmsign.Signer(key, clock=pki.clock).sign(inner), crls=older)
+    assert verdict(pki, outer, offline=True).sub_indication == "REVOKED_NO_POE"

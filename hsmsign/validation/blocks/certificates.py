@@ -14,7 +14,15 @@ from hsmsign.pki.anchors import Anchor, Purpose
 from hsmsign.pki.paths import Search, usable_key
 from hsmsign.times import readable
 from hsmsign.validation.blocks import algorithms
-from hsmsign.validation.blocks.endings import SOON, Ending, Holder, Subject, Use, enforce
+from hsmsign.validation.blocks.endings import (
+    SOON,
+    Ending,
+    Holder,
+    Subject,
+    Use,
+    enforce,
+    withdrawal,
+)
 from hsmsign.validation.blocks.links import Link, Top, expiry
 from hsmsign.validation.blocks.revocation_data import check_issuing
 from hsmsign.validation.context import ValidationContext
@@ -139,6 +147,9 @@ def _validated(top: Top, path: tuple[Cert, ...], subject: Subject, stamped_signe
     # 1. The anchor.
     if top.anchor.periods is not None:
         enforce([*top.withdrawal(subject), *top.compromises(subject, result)], subject, result)
+    if subject.use is Use.TOKEN and path[1:]:
+        gone = withdrawal(context, path[0], Purpose.TIME_STAMPING, subject.proof.time)
+        enforce(gone, subject._replace(claimed=None), result)
     # 2. The constraints of RFC 5280, 6.1.
     if violation := constraints.violation(path):
         result.indeterminate(

@@ -12,6 +12,7 @@ from enum import StrEnum, auto
 from typing import NamedTuple
 
 from hsmsign.crypto.x509 import Cert
+from hsmsign.pki.anchors import Purpose
 from hsmsign.pki.status import ON_HOLD, Revocation
 from hsmsign.times import readable
 from hsmsign.validation.context import ValidationContext
@@ -129,6 +130,21 @@ def word_counts(endings: Iterable[Ending], subject: Subject) -> Word:
         end = Deadline(ending.time, f"{ending.name} {ending.how}")
         word.deadlines.append(proof.older_than(end))
     return word
+
+
+def withdrawal(
+    context: ValidationContext, certificate: Cert, purpose: Purpose, moment: datetime
+) -> list[Ending]:
+    """For a key that counts through its CA: whether a list had withdrawn it by `moment`."""
+    if context.policy.lists is None:
+        return []
+    own = context.policy.anchors(certificate.subject, purpose)
+    own = [each for each in own if each.certificate.key.der == certificate.key.der]
+    if not own or any(each.trusted_at(moment) for each in own):
+        return []
+    ends = (end for each in own for _, end in each.periods or () if end and end <= moment)
+    name = f"the certificate {certificate}"
+    return [Ending(How.WITHDRAWN, end, Holder.ANCHOR, name) for end in sorted(ends)[-1:]]
 
 
 def renewal_date(context: ValidationContext, deadlines: Iterable[Deadline]) -> Deadline:

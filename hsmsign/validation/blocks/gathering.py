@@ -58,6 +58,9 @@ class Inquiry:
             self.asked |= attempt.source.kind is not Kind.CACHE
             self.reasons.update((failure.message, None) for failure in attempt.failures)
             context.add_revocation(attempt.data)
+            for data in attempt.data:  # a copy in the file may have been weighed, and found void
+                if self._weighed.get((data,), True) is None:
+                    del self._weighed[(data,)]
             if attempt.data and attempt.source.kind is not Kind.OCSP:
                 # A CRL may also tell of the responder whose answer was weighed before it came.
                 for statement in self.statements:
@@ -99,14 +102,23 @@ class Inquiry:
                 statement = self._weighed[data] = self._scales.weigh(data)
             except ValueError as cause:
                 self.reasons[f"the {data[-1].kind} can't be used: {cause}"] = None
-                crl, scales = data[-1], self._scales
-                outside = isinstance(crl, Crl) and crl not in scales.context.material.revocation
-                if outside and crl.may_revoke(scales.certificate):
+                if self._is_from_outside(data[-1]) and data[-1].may_revoke(
+                    self._scales.certificate
+                ):
                     self.doubts.append(str(cause))
             else:
                 if statement and (problem := statement.support.problem):
                     self.reasons[problem.finding.message] = None
         return self._weighed[data]
+
+    def _is_from_outside(self, data: RevocationData) -> bool:
+        """Whether it is a CRL that the user or a source gave. Anyone can put one into a file."""
+        context = self._scales.context
+        return isinstance(data, Crl) and (
+            data not in context.material.revocation
+            or data in context.policy.crls.get(data.issuer, ())
+            or any(data in attempt.data for attempt in self.attempts)
+        )
 
     def _ask(self, source: Source, since: float) -> Attempt:
         context, certificate, url = self._scales.context, self._scales.certificate, source.url

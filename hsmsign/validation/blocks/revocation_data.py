@@ -26,6 +26,7 @@ from hsmsign.validation.blocks.endings import (
     Use,
     enforce,
     tell_survived,
+    withdrawal,
     word_counts,
 )
 from hsmsign.validation.blocks.status import Statement, named_sources
@@ -152,6 +153,8 @@ class Scales:
         direct = trusted if trusted and (trusted.trusted_at(proof.time) or not delegated) else None
         if direct and (withdrawn := direct.end(proof.time)):
             own.append(Ending(How.WITHDRAWN, withdrawn, Holder.SIGNER, name))
+        elif not direct:  # its CA still vouches for it, as for a withdrawn CA's own data
+            own += withdrawal(context, responder, Purpose.REVOCATION, proof.time)
         _rest_on(own, answer, proof, support)
         if not stored:
             support.deadlines.clear()  # the next fetch brings the responder of that day
