@@ -14,7 +14,7 @@ from hsmsign.containers.pdf.appended import (
     rival_copy,
 )
 from hsmsign.containers.pdf.form_changes import field_edits, form_edits
-from hsmsign.containers.pdf.geometry import View, box_of, is_shown
+from hsmsign.containers.pdf.geometry import View, box_of
 from hsmsign.containers.pdf.limits import Damaged
 from hsmsign.containers.pdf.objects import Dictionary, Ref
 from hsmsign.containers.pdf.permissions import Allowance, AnyField
@@ -26,6 +26,7 @@ from hsmsign.containers.pdf.structure import (
     PageNode,
     listed_members,
 )
+from hsmsign.containers.pdf.visibility import is_shown
 
 # Signing programs update these, and none of them is on a page.
 _CATALOG_BOOKKEEPING = {"/Metadata", "/Extensions", "/Version"}
@@ -98,7 +99,8 @@ class _Step(Step):
             yield Edit("pages", "layers were shown or hidden")
         if "/Names" in changed:
             names = self.old.dictionary(before, "/Names"), self.new.dictionary(after, "/Names")
-            if not self.changed_keys(*names, {"/AP"}):  # where Acrobat keeps the icons of notes
+            # That is where Acrobat keeps the icons of notes.
+            if names[1] and not self.changed_keys(*names, {"/AP"}):
                 changed.remove("/Names")
                 yield Edit("annotation", "their icons were stored", Allowance.ANNOTATIONS)
         if others := changed - {"/OCProperties"}:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from hsmsign.containers.pdf.objects import Dictionary, Value, is_plain_name
+from hsmsign.containers.pdf.objects import Dictionary, Stream, Value, is_plain_name
 from hsmsign.containers.pdf.permissions import Allowance, AnyField
 from hsmsign.containers.pdf.revision import Revision
 from hsmsign.containers.pdf.step import Edit, Step, named_keys, unknown
@@ -20,6 +20,8 @@ _READ_ONLY = 1
 
 def form_edits(step: Step) -> Iterator[Edit]:
     before, after = (each.dictionary(each.catalog, "/AcroForm") for each in (step.old, step.new))
+    if isinstance(step.new.get(step.new.catalog, "/AcroForm"), Stream):
+        yield unknown("the form is a stream, which only some viewers read")
     changed = step.changed_keys(before, after, {"/Fields", "/SigFlags"})
     if step.gained_filler(before.get("/Fields"), after.get("/Fields")):
         changed.add("/Fields")
@@ -28,14 +30,17 @@ def form_edits(step: Step) -> Iterator[Edit]:
         yield unknown(f"the form's {named_keys(others)} was changed")
     if not changed & defaults:
         return
-    shown = [f.dictionary for f in step.old_fields.values() if f.type not in (None, "/Sig")]
+    fields = [each for each in step.old_fields.values() if each.type not in (None, "/Sig")]
+    shown = [each.dictionary for each in fields]
     for identity, item in step.old_annotations.items():
         if identity not in step.old_fields and step.old.get(item, "/Subtype") in _WITH_TEXT:
             shown.append(step.old.dictionary(item))
     replaced = bool(shown) and "/DR" in changed and _replaces_a_resource(step, before, after)
     if replaced or _draws_by_defaults(step, before, after, shown):
+        filled = [each.dictionary for each in fields if each.value]
+        alters = replaced or (filled and _draws_by_defaults(step, before, after, filled))
         what = "the form's default appearance was changed"
-        yield Edit("form", what, Allowance.FORM_FILLING, AnyField() if replaced else None)
+        yield Edit("form", what, Allowance.FORM_FILLING, AnyField() if alters else None)
 
 
 def _draws_by_defaults(
@@ -67,6 +72,9 @@ def field_edits(step: Step) -> Iterator[Edit]:
     moved = _parents(step.old, step.old_fields) ^ _parents(step.new, step.new_fields)
     for identity in {each for _, each in moved} & step.old_fields.keys() & step.new_fields.keys():
         yield unknown(f'the field "{step.old_fields[identity].name}" was renamed or moved')
+    kept = [each for each in step.old_fields if each in step.new_fields]
+    if kept != [each for each in step.new_fields if each in step.old_fields]:
+        yield Edit("form", "the fields were reordered", Allowance.FORM_FILLING)
     names = {each.name for each in step.old_fields.values() if each.type}
     for identity, field in step.new_fields.items():
         if (kind := step.signed.get(identity)) == "signature":
@@ -89,7 +97,7 @@ def _new_field(step: Step, field: Field, name_is_taken: bool) -> Iterator[Edit]:
         yield unknown(f"{what}, with a name that viewers read differently")
     elif {"/A", "/AA"} & field.dictionary.keys():
         yield unknown(f"{what}, with an action")
-    elif field.dictionary.get("/Parent") not in (None, parent):
+    elif field.dictionary.get("/Parent") != parent:
         yield unknown(f"{what}, with a parent that is not its own")
     elif step.signed_as(field):
         if name_is_taken and "/T" in field.dictionary:

@@ -1,11 +1,9 @@
 """Boxes on a page, in the file's coordinates and as a reader sees them."""
 
-import re
-from collections.abc import Iterator
 from decimal import Decimal
 from typing import NamedTuple
 
-from hsmsign.containers.pdf.objects import BLANK, Dictionary, Stream, Value
+from hsmsign.containers.pdf.objects import Value
 from hsmsign.containers.pdf.revision import Revision
 from hsmsign.containers.pdf.structure import PageNode
 
@@ -37,29 +35,12 @@ class Box(NamedTuple):
 
 
 _LETTER = Box(0, 0, 612, 792)
-_BLANK = re.compile(rb"(?:%b|[qQ])*+" % BLANK)
 
 
 def box_of(revision: Revision, value: Value) -> Box | None:
     items = [revision.get(each) for each in revision.array(value)[:5]]
     numbers = [float(each) for each in items if isinstance(each, int | Decimal)]
     return Box.between(*numbers) if len(numbers) == len(items) == 4 else None
-
-
-def is_shown(revision: Revision, widget: Dictionary) -> bool:
-    """Whether any viewer may draw it. So its flags don't count, and a malformed box does."""
-    box = box_of(revision, widget.get("/Rect"))
-    if box is None:
-        return "/Rect" in widget or "/AP" in widget
-    # PDFium draws an appearance even for an empty box, and text beyond the appearance's own.
-    drawn = (not _BLANK.fullmatch(revision.data(each)) for each in _appearances(revision, widget))
-    return bool(box.width or box.height) or any(drawn)
-
-
-def _appearances(revision: Revision, widget: Dictionary) -> Iterator[Stream]:
-    for kind in map(revision.get, revision.dictionary(widget, "/AP").values()):
-        states = map(revision.get, kind.values()) if isinstance(kind, dict) else [kind]
-        yield from (each for each in states if isinstance(each, Stream))
 
 
 class View:

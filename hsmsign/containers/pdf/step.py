@@ -50,6 +50,7 @@ class Step(Comparison):
         self.signed = {
             identity: kind
             for identity, kind in signed.items()
+            if identity in self.new_fields and self.new_fields[identity].type == "/Sig"
             if not (before := self.old_fields.get(identity))
             or (before.type == "/Sig" and not before.is_signed)
         }

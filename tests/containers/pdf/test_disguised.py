@@ -4,6 +4,7 @@ PDFium or MuPDF shows most of them, and poppler only some.
 """
 
 import hashlib
+import zlib
 
 import pytest
 
@@ -127,6 +128,10 @@ WITH_VALIDATION_DATA = {
         {},
         lambda pdf: replaced(pdf, PAGE, b"<</F1 5 0 R>>", b" 100 0 R") | {100: b"<</F1 5 0 R>>"},
     ),
+    "the fields change places": (
+        {},
+        lambda pdf: {FORM: body_of(pdf, FORM).replace(b"8 0 R 11 0 R", b"11 0 R 8 0 R")},
+    ),
     "a number grows long": ({}, replacing(AMOUNT, b"250", b"0000000250.0000" + b"9" * 50)),
     "a free text gets a font": (
         replaced(PLAIN, NOTE, b"/Text", b"/FreeText/DA(/F1 9 Tf)"),
@@ -151,21 +156,33 @@ def test_read_only_on_top_of_inherited_flags_is_how_a_lock_is_carried_out(verify
     assert verify(with_store(pdf, with_entries(pdf, AMOUNT, b"/Ff 4097")))
 
 
+DRAWING, FLATE = b"BT (900) Tj ET", b"/Filter/FlateDecode"
+EMPTY_BOX, FAR = b"/FT/Sig/Rect[0 0 0 0]", 1 << 64
+LOOKING = EMPTY_BOX + b"/AP<</N 102 0 R>>"
+
+
 @pytest.mark.parametrize(
-    ("box", "bounds", "content", "shown"),
+    ("entries", "appearance", "shown"),
     [
-        (b"0 0 0 0", b"/BBox[0 0 9 9]", b"BT (900) Tj ET", True),
-        (b"9 9 9 9", b"", b"q % nothing\nQ", False),
-        (b"0 0 0 0", b"", b"0 0 99 99 re f", True),
-        (b"9 9 9 9", b"/BBox[0 0 0.0009 0.0009]", b"0 0 99 99 re f", True),
+        (b"/FT/Sig/Rect[9 9 9 9]/AP<</N 102 0 R>>", stream(b"q % nothing\nQ"), False),
+        (LOOKING, stream(zlib.compress(b""), FLATE), False),
+        (LOOKING, stream(zlib.compress(b"% blank"), FLATE), False),
+        (LOOKING, stream(DRAWING, b"/BBox[0 0 9 9]"), True),
+        (LOOKING, stream(zlib.compress(DRAWING), FLATE), True),
+        (LOOKING, stream(zlib.compress(b"") + DRAWING, FLATE), True),
+        (LOOKING, stream(b">" + DRAWING, b"/Filter/ASCIIHexDecode"), True),
+        (EMPTY_BOX + b"/AP 102 0 R", stream(b"", b"/N 9 0 R"), True),
+        (b"/FT/Sig/Rect[%d %d %d %d]" % (FAR, FAR, FAR + 99, FAR + 99), b"0", True),
+        (b"/FT/Btn/Rect[0 0 0 0]", b"0", True),
     ],
+    ids=range(10),
 )
 def test_an_empty_box_does_not_make_a_stamp_invisible(
-    verify, key, stamp, box, bounds, content, shown
+    verify, key, stamp, entries, appearance, shown
 ):
     pdf = signed(key, certify="no-changes")
-    widget = b"<</Subtype/Widget/FT/Sig/T(S)/V 101 0 R/Rect[%s]/AP<</N 102 0 R>>>>" % box
-    objects = with_annotation(pdf, widget, is_field=True) | {102: stream(content, bounds)}
+    widget = b"<</Subtype/Widget/T(S)/V 101 0 R%s>>" % entries
+    objects = with_annotation(pdf, widget, is_field=True) | {102: appearance}
     assert bool(verify(stamp(pdf, objects))) != shown
 
 
@@ -192,6 +209,10 @@ WITH_A_STAMP = {
     ),
     "its name has a language escape": lambda pdf: stamp_field(pdf, b"/T<FEFF001B656E001B0041>"),
     "its name ends in a dot": lambda pdf: stamp_field(pdf, b"/T(Amount.)"),
+    "it does not name its parent": lambda pdf: (
+        replaced(pdf, FORM, b"[", b"[102 0 R ")
+        | {100: b"<</FT/Sig/T(Amount)/V 101 0 R>>", 102: b"<</T(G)/Kids[100 0 R]>>"}
+    ),
     "it shows in a locked field": lambda pdf: with_entries(pdf, 50, b"/V 101 0 R"),
     "it lies inside a text field": lambda pdf: (
         replaced(pdf, 51, b"/Kids[", b"/Kids[100 0 R") | {100: b"<</FT/Sig/T(S)/V 101 0 R>>"}
@@ -226,6 +247,7 @@ def test_a_document_time_stamp_gives_b_lt_only_with_its_services_status(pki, wit
 AROUND_A_LOCK = {
     "a stray widget": lambda pdf: with_annotation(pdf, b"<</Subtype/Widget/Parent 8 0 R>>"),
     "another font": replacing(FORM, b"/F1 5 0 R", b"/F1<</Subtype/Type1/BaseFont/Symbol>>"),
+    "the form's default": adding(FORM, b"/NeedAppearances true"),
     "its parent's default": adding(50, b"/DA(/F1 1 Tf)"),
 }
 
