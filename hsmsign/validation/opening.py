@@ -51,7 +51,7 @@ def validate_opened(
     """The verdict on what `open_file` found in `source`. `given` came beside it."""
     validate = partial(_validate, source, opened, given, path, seal)
     validated = validate(context)
-    if context.late and validated.report and (late := _telling_against(validated, context.late)):
+    if (late := context.late) and validated.report and _tells_against(validated, late):
         # What was fetched for one path, or lies in an inner layer, counts for all.
         validated = validate(context := context.knowing(late))
     if require is None:
@@ -79,14 +79,10 @@ def _validate(
     return validate_container(context, opened.contents, path, seal, other)
 
 
-def _telling_against(validated: FileResult, late: list[RevocationData]) -> list[RevocationData]:
-    """The data that may revoke a certificate on which the verdict rests."""
+def _tells_against(validated: FileResult, late: list[RevocationData]) -> bool:
+    """Whether the data may revoke a certificate on which the verdict rests."""
     relied = set(validated.relied_on().certificates)
-    return [
-        data
-        for data in dict.fromkeys(late)
-        if any(data.concerns(each) and data.may_revoke(each) for each in relied)
-    ]
+    return any(d.concerns(each) and d.may_revoke(each) for d in set(late) for each in relied)
 
 
 def _container(source: Source, password: str | None) -> "Container | None":

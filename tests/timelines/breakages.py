@@ -113,7 +113,10 @@ BREAKAGES = {
         thieves=True,
     ),
     "an-uncleared-key-gives-firm-status": Edit(
-        "result.provisional |= not firm", "pass", "revocation.py", thieves=True
+        "if withdrawn or support.provisional or",
+        "if withdrawn or",
+        "revocation_data.py",
+        thieves=True,
     ),
     "a-theft-counts-only-after-the-withdrawal": Edit(
         "if trusted_at(context.at) or", "if trusted_at(subject.proof.time) or", "links.py"

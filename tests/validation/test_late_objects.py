@@ -8,6 +8,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import Encoding
 
 import hsmsign
+from hsmsign.validation import context
 from tests.support import forge
 from tests.support.forge import codes, verdict
 from tests.support.trusted_lists import LONG_AGO, service
@@ -315,3 +316,31 @@ def test_a_crl_in_an_inner_layer_counts_for_the_outer_signer(pki):
     inner = forge.with_data(forge.signature(pki.key()), crls=[pki.ca.crl()])
     outer = forge.with_data(hsmsign.Signer(key, clock=pki.clock).sign(inner), crls=older)
     assert verdict(pki, outer, offline=True).sub_indication == "REVOKED_NO_POE"
+
+
+@pytest.mark.parametrize("role", ["responder", "CRL issuer"])
+def test_a_key_that_names_no_source_is_not_cleared_by_an_older_crl(pki, role):
+    usage = {"purposes": ["ocsp_signing"]} if role == "responder" else {"key_usage": ["crl_sign"]}
+    name = "Test Responder" if role == "responder" else pki.ca.certificate.subject
+    stolen, older = pki.ca.key(name, ocsp=False, crl=False, **usage), pki.ca.crl()
+    pki.revoke(stolen.certificate, at=pki.clock.advance(HOUR))
+    key, signed = signed_by_a_thief(pki)
+    pki.clock.advance(HOUR)
+    if role == "responder":
+        forged = {"answers": [pki.ca.ocsp_answer(key.certificate, status="good", signer=stolen)]}
+    else:
+        forged = {"crls": [pki.ca.crl(entries=[], signer=stolen)]}
+    signed = forge.with_data(signed, crls=[older], certificates=[stolen.certificate])
+    assert verdict(pki, forge.with_data(signed, **forged)).sub_indication == "REVOKED_NO_POE"
+
+
+@pytest.mark.parametrize("kept_by", ["the budget", "an outage"])
+def test_a_delta_crl_that_is_not_read_is_told(pki, monkeypatch, kept_by):
+    service = pki.services.add("delta", lambda _: b"no CRL")
+    point = x509.DistributionPoint([x509.UniformResourceIdentifier(service.url)], None, None, None)
+    signed = forge.signature(pki.key(ocsp=False, extensions=[x509.FreshestCRL([point])]))
+    if kept_by == "the budget":  # the root's answer and the base CRL
+        monkeypatch.setattr(context, "FETCHES", context.FETCHES._replace(most=2))
+    report = verdict(pki, signed)
+    code = "limit-exceeded" if kept_by == "the budget" else "revocation-not-refreshed"
+    assert (bool(report), code in codes(report)) == (kept_by == "an outage", True)

@@ -100,7 +100,7 @@ class Check:
         heard = decision.heard
         failures = (failure for attempt in inquiry.attempts for failure in attempt.failures)
         unasked = next((each for each in failures if each.code == Cause.LIMIT_EXCEEDED), None)
-        if unasked and (decision.crl_unread or not decision.heard):
+        if unasked:
             # A file must not be able to keep the CA from being asked, and then supply the answer.
             message = f"the CA was not asked about {self._name}: the file is {unasked.message}"
             result.indeterminate("TRY_LATER", Cause.LIMIT_EXCEEDED, message, unasked.hint)
@@ -111,9 +111,10 @@ class Check:
                 self._rely_on(decision.good, result)  # so that `extend` stores it
             if not (forgotten and decision.good):
                 self._tell_unheard(decision, inquiry, result)
-        if inquiry.asked and not heard and self.need is not Need.OPTIONAL:
-            firm = decision.good and not any(each.provisional for each in decision.good)
-            result.provisional |= not firm
+        if context.policy.fetcher and not heard and self.need in (Need.REQUIRED, Need.REFRESH):
+            # An earlier status is the last word only if its source has nothing more to say.
+            firm = is_recent(decision.good, None if inquiry.asked else self._wanted)
+            result.provisional |= not firm or any(each.provisional for each in decision.good)
         until = min([current_until(each.status) for each in heard]) if heard else moment
         return Checked(endings, until)
 
@@ -267,6 +268,10 @@ class Check:
         crl_failed = decision.crl_unread and any(
             attempt.source.kind is Kind.CRL for attempt in inquiry.attempts
         )
+        no_delta = next((a.failures[-1] for a in inquiry.attempts if a.data and a.failures), None)
+        if no_delta and not any(each.data[1:] for each in decision.sound):
+            message = f"a delta CRL, which may revoke {self._name}, is missing: {no_delta.message}"
+            result.warn(Cause.NOT_REFRESHED, message, "verify again when the CA answers")
         if decision.heard and not crl_failed:
             return
         # A CA that answers, and has only dropped an expired certificate, has failed in nothing.
