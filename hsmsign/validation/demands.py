@@ -19,7 +19,12 @@ from hsmsign.validation.require import Require, parsed
 from hsmsign.validation.signature import SignatureResult
 
 _NAMED = 5
-_HINT = "ask the sender for a signature that meets the demand"
+_RENEWED = "get the new certificate from the signer, and put it in one folder with the old one"
+
+
+class _Unmet(NamedTuple):
+    what: str
+    hint: str = "ask the sender for a signature that meets the demand"
 
 
 class _Counted(NamedTuple):
@@ -40,7 +45,8 @@ def apply_demands(
         return validated
     signed_by = _who_signed(validated)
     findings = [
-        Finding(REQUIREMENT_UNMET, "error", f"{each}; {signed_by}", _HINT) for each in unmet
+        Finding(REQUIREMENT_UNMET, "error", f"{each.what}; {signed_by}", each.hint)
+        for each in unmet
     ]
     report = validated.report
     report = replace(
@@ -52,7 +58,7 @@ def apply_demands(
     return replace(validated, report=report)
 
 
-def _unmet(context: ValidationContext, validated: FileResult, require: Require) -> Iterator[str]:
+def _unmet(context: ValidationContext, validated: FileResult, require: Require) -> Iterator[_Unmet]:
     signers = [
         _Counted(certificate, signer)
         for signer in validated.signers
@@ -63,20 +69,24 @@ def _unmet(context: ValidationContext, validated: FileResult, require: Require) 
     wanted, level = parsed(require)
     for identity in wanted:
         if not any(identity.fits(signer.certificate) for signer in signers):
-            unmet = f"a valid signature by {identity.description} is required"
+            what = f"a valid signature by {identity.description} is required"
             if any(signer.certificate.subject in identity.subjects for signer in signers):
-                unmet += ", and its signer has another certificate of that name, as after a renewal"
-            yield unmet
+                what += ", and its signer has another certificate of that name, as after a renewal"
+                yield _Unmet(what, _RENEWED)
+            else:
+                yield _Unmet(what)
     if require.signers > 1:
         if (found := _different([signer.certificate for signer in signers])) < require.signers:
-            yield f"{require.signers} different signers are required, and {found} counted"
+            yield _Unmet(f"{require.signers} different signers are required, and {found} counted")
     elif not signers and not wanted:
-        yield "a valid signature of the whole document is required"
+        yield _Unmet("a valid signature of the whole document is required")
     for certificate, signature in signers:
         if level and (lower := _short_of(context, validated, signature, level)):
-            yield f"the level {level.name} is required, and {certificate} proves only {lower}"
+            yield _Unmet(
+                f"the level {level.name} is required, and {certificate} proves only {lower}"
+            )
         if require.qualified and not _is_qualified(signature.report):
-            yield f"a qualified signature is required, and that of {certificate} is not"
+            yield _Unmet(f"a qualified signature is required, and that of {certificate} is not")
 
 
 def _different(certificates: Sequence[Cert]) -> int:

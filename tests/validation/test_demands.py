@@ -70,7 +70,7 @@ def test_a_renewed_certificate_is_told_from_a_stranger(pki):
     validator = forge.validator(pki, require=Require(signer=pki.key("Acme").certificate))
     for name in ("Acme", "Bolt"):
         report = validator.verify(forge.signature(pki.key(name)))
-        assert ("as after a renewal" in report.findings[0].message) == (name == "Acme")
+        assert ("the new certificate" in report.findings[0].hint) == (name == "Acme")
 
 
 def test_ca_in_the_signers_file_is_not_the_signer(pki):
@@ -289,6 +289,13 @@ def test_verdict_names_the_demand_and_who_signed(pki, tmp_path, monkeypatch):
     assert (ran.status, "nothing was written" in ran.err) == (3, True)
     assert cli.hsmsign("extract", *arguments, "--unverified").status == 2
     assert not (tmp_path / "a").exists()
+
+
+def test_without_a_demand_even_a_quiet_extract_says_that_it_wrote_what_did_not_pass(pki, tmp_path):
+    (tmp_path / "a.p7m").write_bytes(signed_by(pki, pki.key()))
+    for trust, told in (((), True), (("--trust", pki.root_path), False)):
+        ran = cli.hsmsign("extract", tmp_path / "a.p7m", "-q", "--force", *trust)
+        assert ("wrote " in ran.out) == told
 
 
 def test_profile_holds_demands_and_its_paths_start_from_the_config_file(pki, tmp_path):
