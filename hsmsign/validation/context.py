@@ -1,7 +1,7 @@
 """The state of validating one file: its time, its material, its proofs and its budget."""
 
 import time
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Container, Hashable, Iterable
 from datetime import datetime
 from itertools import chain
 from typing import NamedTuple, TypeVar
@@ -82,6 +82,7 @@ class ValidationContext:
         self._trusted = _Budget(FETCHES, FETCH_SECONDS)
         self._untrusted = _Budget(UNTRUSTED_FETCHES, UNTRUSTED_SECONDS)
         self._checks = 0
+        self._carried: Container[RevocationData] = ()
         self.late: list[RevocationData] | None = None
         """The revocation data that came after the first path was validated."""
 
@@ -90,6 +91,7 @@ class ValidationContext:
         again = ValidationContext(self.policy, self._cache)
         again.at, again.horizon = self.at, self.horizon
         again._now, again._started, again.poes = self._now, self._started, PoeSet(self.at)
+        again._carried = self.material.revocation
         again.pool.add(self.pool.own)
         again.add_revocation(revocations)
         return again
@@ -119,6 +121,10 @@ class ValidationContext:
 
     def answers(self, serial: int) -> list[OcspAnswer]:
         return list(self._answers.get(serial, ()))
+
+    def is_stored(self, data: RevocationData) -> bool:
+        """Whether the file holds it, also in a layer that is yet to be read."""
+        return data in self.material.revocation or data in self._carried
 
     def proof(self, data: RevocationData) -> Proof:
         return self.poes.proof(self.material.revocation.get(data, ()))
@@ -155,7 +161,7 @@ class ValidationContext:
         """
         if self.late is None:
             self.late = []
-        if self._cache is None:
+        if self._cache is None or self._carried:
             return validate()
         stored, at_hand = tuple(self.material.revocation), self._at_hand()
         if sum(len(each.der) for each in (*at_hand.certificates, *stored)) > _MOST_CACHED_BYTES:

@@ -51,7 +51,7 @@ def validate_opened(
     """The verdict on what `open_file` found in `source`. `given` came beside it."""
     validate = partial(_validate, source, opened, given, path, seal)
     validated = validate(context)
-    if (late := context.late) and validated.report and _tells_against(validated, late):
+    if (late := context.late) and _tells_against(validated, late):
         # What was fetched for one path, or lies in an inner layer, counts for all.
         validated = validate(context := context.knowing(late))
     if require is None:

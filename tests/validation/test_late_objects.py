@@ -308,6 +308,8 @@ def test_a_crl_that_is_fetched_for_the_signer_counts_for_its_time_stamp_too(pki)
     assert verdict(pki, signed)
     pki.revoke(pki.tsa.certificate, at=stolen)
     assert verdict(pki, signed).sub_indication == "REVOKED_NO_POE"
+    wrapped = hsmsign.Signer(pki.new_root().key(), clock=pki.clock).sign(signed)
+    assert not any(forge.validator(pki).verify(wrapped).signatures)
 
 
 def test_a_crl_in_an_inner_layer_counts_for_the_outer_signer(pki):
@@ -344,3 +346,25 @@ def test_a_delta_crl_that_is_not_read_is_told(pki, monkeypatch, kept_by):
     report = verdict(pki, signed)
     code = "limit-exceeded" if kept_by == "the budget" else "revocation-not-refreshed"
     assert (bool(report), code in codes(report)) == (kept_by == "an outage", True)
+
+
+@pytest.mark.parametrize("reason", ["ca-compromise", "superseded", None])
+def test_a_theft_ends_every_certificate_of_the_key(pki, reason):
+    own = pki.ca.certificate
+    twin = pki.root.issue(own.public_key(), own.subject, ca=True)
+    pki.revoke(twin, reason=reason)
+    signed = forge.signature(pki.key(), at=pki.clock.advance(DAY))
+    assert bool(verdict(pki, signed, chain=twin)) == (reason != "ca-compromise")
+
+
+@pytest.mark.parametrize("root_at_hand", [True, False])
+def test_a_withdrawn_ca_whose_issuer_is_not_asked_is_told(pki, europe, root_at_hand):
+    above = pki.new_root("Test Unlisted Root")
+    ca = above.sub_ca("Test Listed CA", issuer_url=False)
+    signed = forge.stamped(forge.signature(ca.key(), at=pki.clock()), pki.tsa)
+    signed = forge.archive_stamped(forge.with_data(signed, crls=[ca.crl()]), pki.tsa)
+    pki.clock.advance(DAY)
+    withdraw(pki, europe, ca)
+    pki.clock.advance(DAY)
+    report = verdict(pki, signed, trust=(), eu=True, chain=[above.certificate] * root_at_hand)
+    assert report and ("revocation-not-refreshed" in codes(report)) != root_at_hand

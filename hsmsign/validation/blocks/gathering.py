@@ -115,7 +115,7 @@ class Inquiry:
         """Whether it is a CRL that the user or a source gave. Anyone can put one into a file."""
         context = self._scales.context
         return isinstance(data, Crl) and (
-            data not in context.material.revocation
+            not context.is_stored(data)
             or data in context.policy.crls.get(data.issuer, ())
             or any(data in attempt.data for attempt in self.attempts)
         )

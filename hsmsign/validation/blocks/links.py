@@ -8,13 +8,15 @@ from hsmsign.asn1 import tlv
 from hsmsign.crypto.x509 import Cert
 from hsmsign.errors import ServiceError
 from hsmsign.pki.anchors import Anchor, Purpose
-from hsmsign.validation.blocks.endings import Ending, Holder, How, Subject, Use
+from hsmsign.validation.blocks.endings import Ending, Holder, How, Subject, Use, enforce
 from hsmsign.validation.blocks.gathering import may_be_revoked
 from hsmsign.validation.blocks.revocation import Check, Need, report_unknown
 from hsmsign.validation.blocks.status import named_sources
 from hsmsign.validation.context import ValidationContext
 from hsmsign.validation.poe import Proof
 from hsmsign.validation.result import Cause, Result
+
+_THEFTS = (1, 2)  # key compromise, CA compromise
 
 Vouch = Callable[["Top", Cert, Proof, tuple[Cert, ...]], Result]
 
@@ -53,10 +55,18 @@ class Top:
             return []  # `check_withdrawn_service` asks, and demands an answer
         if self._compromises is None:
             asked, self._compromises = Subject(Use.STATUS, subject.proof), []
+            listed, heard = self.certificate, False
             for issuer in self._possible_issuers(self._asking):
-                check = Check(context, self.certificate, issuer, Holder.CA, asked, Need.OPTIONAL)
-                found = check.run(self._asking).endings
+                check = Check(context, listed, issuer, Holder.CA, asked, Need.OPTIONAL)
+                found, until = check.run(self._asking)
                 self._compromises += (each for each in found if each.how is How.REVOKED)
+                heard |= until >= context.at
+            could_tell = listed.not_after > context.at and named_sources(listed)
+            if context.policy.fetcher and could_tell and not (heard or listed.self_signed):
+                message = f"the certificate {listed} was withdrawn from its trusted list, "
+                message += f'and its issuer "{listed.issuer.short}" could not be asked about it'
+                hint = "pass that issuer with --chain, and verify again when it answers"
+                self._asking.warn(Cause.NOT_REFRESHED, message, hint)
         result.problems += self._asking.problems
         result.notes += self._asking.notes
         return self._compromises
@@ -138,10 +148,26 @@ class Link:
         )
         self._revocations, until = check.enforce(result)
         self._refreshing.provisional = result.provisional
+        for twin in self.context.pool.named(self.certificate.subject):
+            if twin is not self.certificate:
+                self._check_twin(twin, subject, result)
         self._subject, self._additions = subject, self.context.additions
         if self.context.policy.fetcher is not None:
             self._checked_for = until
         return self._revocations
+
+    def _check_twin(self, twin: Cert, subject: Subject, result: Result) -> None:
+        """A theft that is reported for another certificate of its key ends this one too."""
+        own, above = self.certificate, self.above
+        if twin != own and twin.key.der == own.key.der and above.certificate.issued(twin):
+            asking = Result()
+            found = Check(self.context, twin, above, self.holder, subject, Need.OPTIONAL).run(
+                asking
+            )
+            thefts = [e for e in found.endings if e.revocation and e.revocation.reason in _THEFTS]
+            result.problems += asking.problems
+            enforce(thefts, subject, result)
+            self._revocations = [*self._revocations, *thefts]
 
     def heed_later_data(self, result: Result) -> None:
         """Checking the certificates below it can bring data that revokes this one."""

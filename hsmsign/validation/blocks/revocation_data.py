@@ -91,7 +91,7 @@ class Scales:
             _void(support, f"the {last.kind} {flaw}")
         if self.at_its_word and (revoked := support.found(Cause.REVOKED_LATER)):
             _void(support, revoked[0].message)
-        stored = all(each in self.context.material.revocation for each in data)
+        stored = all(map(self.context.is_stored, data))
         return Statement(status, data, support, stored, self._is_provisional(last, support))
 
     def _is_provisional(self, data: RevocationData, support: Result) -> bool:
@@ -145,7 +145,7 @@ class Scales:
         if not authorised or not (trusted or delegated):
             return None
         proof, name = self._proof(answer), f"the certificate {responder}"
-        stored = answer in context.material.revocation
+        stored = context.is_stored(answer)
         support.certificates.append(responder)
         algorithms.check_signed(context, support, "the OCSP answer", answer, responder.key, proof)
         own = [Ending(How.EXPIRED, responder.not_after, Holder.SIGNER, name)]
