@@ -3,6 +3,7 @@
 import copy
 import hmac
 import logging
+import time
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
@@ -18,6 +19,7 @@ from hsmsign.tokens.pin_ledger import Aside, Ledger, Told
 from hsmsign.tokens.pin_state import Failure, Role
 
 _log = logging.getLogger("hsmsign")
+_RECONNECT_SECONDS = 30
 
 
 class AskAgain(Exception):
@@ -56,7 +58,8 @@ class PinGuard:
         self._allow_last_try = allow_last_try
         self._history = pin_history.of(identity, ledger.owner)
         self._accepted: str | None = None
-        self._answers: tuple[str | None, bool] | None = None  # a PIN and a consent, for AskAgain
+        # For AskAgain: a PIN, a consent, and the time until which they stand.
+        self._answers: tuple[str | None, bool, float] | None = None
         self._failure: Failure | None = None  # of the last login, for `refusal`
         self._cleared: list[Failure] = []  # by the last login, until a signature confirms it
         self._stamp: str | None = None  # of the file that its PIN came from
@@ -218,8 +221,9 @@ class PinGuard:
         pins.check_wanted()
         allow = self._allow_last_try
         pin, agreed, asked = self._accepted, _is_yes(allow), False
-        if self._answers:
-            (pin, agreed), self._answers = self._answers, None
+        answers, self._answers = self._answers, None
+        if answers and time.monotonic() < answers[2]:
+            pin, agreed, _ = answers
         elif pin is None:
             pin = self._ask(self._request(told, self._ledger.failures(role)), pad)
             asked = callable(self._source)
@@ -229,7 +233,7 @@ class PinGuard:
                 try:
                     told = recount(asked)
                 except AskAgain:
-                    self._answers = pin, agreed
+                    self._answers = pin, agreed, time.monotonic() + _RECONNECT_SECONDS
                     raise
                 failures = self._ledger.failures(role)
                 request = self._request(told, failures)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Container, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime
+from itertools import product
 from typing import NamedTuple, TypeAlias, TypeVar
 
 from hsmsign import locks, text
@@ -101,6 +102,8 @@ class Ledger:
         Any wait takes place inside `aside`, in which the caller lets go of what the others need.
         `check` is called as it goes on, and may end it by raising.
         """
+        if self.counts:
+            self._store.choose_anew()
         held = self._try_turn()
         if held is None:
             with ExitStack() as waited:
@@ -177,12 +180,12 @@ class Ledger:
 
     def _try_turn(self) -> ExitStack | None:
         """One lock for each mark of the token, so that any two ways to it meet at one of them."""
-        folder = self._store.folder if self.counts else None
+        folders = self._store.lock_folders if self.counts else []
         with ExitStack() as held:
             try:
-                for mark in self.owner.marks if folder else ():
-                    assert folder
-                    if not held.enter_context(locks.held(lock_file(folder, mark), timeout=0)):
+                for folder, mark in product(folders, self.owner.marks):
+                    locked = held.enter_context(locks.held(lock_file(folder, mark), timeout=0))
+                    if not locked and folder == self._store.folder:
                         warn(f"can't lock a file in {folder}, so logins don't take turns")
             except FileError:
                 return None

@@ -18,6 +18,7 @@ from typing import Any, Literal, TypeVar
 
 from hsmsign import files, locks, text
 from hsmsign.errors import FileError
+from hsmsign.limits import LimitError
 from hsmsign.tokens.pin_owner import Owner
 
 T = TypeVar("T")
@@ -98,6 +99,16 @@ class Store:
         warn(f"can't use the state folder {usual} ({problem}); failed logins are counted {place}")
         return spare
 
+    def choose_anew(self) -> None:
+        """Trouble passes, so a spare folder or the memory serves for one turn only."""
+        if vars(self).get("folder") != self._folders[0]:
+            vars(self).pop("folder", None)
+
+    @property
+    def lock_folders(self) -> list[Path]:
+        """A full disk may still take locks, where those who chose it earlier will look."""
+        return list(dict.fromkeys(filter(None, (self._folders[0], self.folder))))
+
     @property
     def is_unused(self) -> bool:
         """Whether nothing was ever stored. Asking this makes no folder and no file."""
@@ -124,7 +135,7 @@ class Store:
 
     def _others(self) -> Iterator[State]:
         for each in self._folders:
-            with suppress(OSError, _Newer):
+            with suppress(OSError, FileError, _Newer):
                 if each != self.folder and (each is self._folders[0] or _is_private(each)):
                     yield _load(each)
 
@@ -218,7 +229,7 @@ def _load(folder: Path) -> State:
         return State()
     try:
         return _parse(files.read(path))
-    except (FileError, ValueError, LookupError, TypeError, RecursionError):
+    except (LimitError, ValueError, LookupError, TypeError, RecursionError):
         warn(f"{path} is damaged, so earlier failed logins are forgotten")
         return State()
 

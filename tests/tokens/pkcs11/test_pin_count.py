@@ -398,6 +398,34 @@ def test_a_disk_that_fills_up_and_is_freed_keeps_one_count(card, tmp_path, monke
         assert run(card, **options) == code
 
 
+def test_an_open_key_returns_to_the_state_folder_once_it_works_again(monkeypatch):
+    def fail(*_):
+        raise hsmsign.FileError("unwritable", "no space", "")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(pin_state, "_spare_folders", list)
+        patch.setattr(pin_state, "_save", fail)
+        ledger = Ledger(CARD, 3)
+        with ledger.turn(lambda: None):
+            ledger.begin("login", Told())
+            assert Ledger(CARD, 3)._try_turn() is None
+    with ledger.turn(lambda: None):
+        ledger.begin("login", Told())
+    assert len(json.loads(state_file().read_text())["failures"]) == 2
+
+
+def test_a_state_file_that_can_not_be_read_just_now_is_not_replaced(monkeypatch):
+    def fail(_):
+        raise hsmsign.FileError("unreadable", "too many open files", "")
+
+    Ledger(CARD, 3).begin("login", Told())
+    with monkeypatch.context() as patch:
+        patch.setattr(pin_state, "_spare_folders", list)
+        patch.setattr(pin_state.files, "read", fail)
+        Ledger(CARD, 3).begin("login", Told())
+    assert Ledger(CARD, 3).count() == 2
+
+
 def test_the_stored_sample_opens():
     state_file().parent.mkdir(parents=True)
     shutil.copy(STORED, state_file())
