@@ -111,9 +111,9 @@ class PinGuard:
             finally:
                 if attempt.unheard:
                     ledger.withdraw(self._failure)
-            self._history.heard = not attempt.unheard
             if not attempt.unheard:
                 self._cleared = [each for each in ledger.failures(role) if each != self._failure]
+                self._history.before_login[ledger.counter(role)] = {f.id for f in self._cleared}
                 ledger.succeeded(role, proven=told.exact)
 
     @contextmanager
@@ -153,7 +153,7 @@ class PinGuard:
         self._ledger.withdraw(failure)
 
     def signed(self, role: Role) -> None:
-        self._ledger.signed(role, self._history.seen if self._history.heard else ())
+        self._ledger.signed(role, self._history.before_login.get(self._ledger.counter(role), ()))
         self._cleared = []
 
     def revoke(self, role: Role, *, surely: bool = True) -> None:
@@ -241,7 +241,8 @@ class PinGuard:
                     self._check_history(pin, told, request)
                     self._check_file(pin, role, request)
                 if agreed or not request.final_try:
-                    self._history.seen = {failure.id for failure in failures}
+                    if self._ledger.counter(role) == "login":
+                        self._history.seen = {failure.id for failure in failures}
                     held.enter_context(turn.pop_all())
                     return pin, told
             if role == "signature" and not self._ledger.one_pin:

@@ -27,8 +27,8 @@ class History:
     cut_short: tuple[bytes, int | None] | None = None
     # The stored failures that the last login knew of.
     seen: set[str] = field(default_factory=set)
-    # Whether the token took that login's PIN. Other code may have been logged in already.
-    heard: bool = False
+    # For each role, the failures that came before the last PIN that the token took for it.
+    before_login: dict[str, set[str]] = field(default_factory=dict)
 
 
 _histories: dict[Hashable, History] = {}

@@ -118,7 +118,7 @@ class Ledger:
         now = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"
         left = None if told.left is None else told.left - 1
         failure = Failure(
-            os.urandom(8).hex(), now, self.owner, self._role(role), left, told.lost_a_try, late
+            os.urandom(8).hex(), now, self.owner, self.counter(role), left, told.lost_a_try, late
         )
         self._change(lambda state: replace(state, failures=_with(state.failures, failure)))
         return failure
@@ -162,11 +162,12 @@ class Ledger:
             lambda s: replace(s, failures=[*failures, *(f for f in s.failures if f.id not in ids)])
         )
 
-    def _role(self, role: Role) -> Role:
+    def counter(self, role: Role) -> Role:
+        """The role whose counter a PIN in this role is known to use."""
         return "login" if self.one_pin else role
 
     def _excuse(self, role: Role) -> str:
-        return f"{self.owner.tag}/{self._role(role)}"
+        return f"{self.owner.tag}/{self.counter(role)}"
 
     def _read(self) -> State:
         return self._store.read() if self.counts else State()

@@ -151,6 +151,14 @@ def test_a_signature_clears_no_failure_from_after_its_login(card):
     assert ledger.failures("login") == [newer]
 
 
+def test_a_signature_pin_clears_no_later_failure_of_the_login_pin(card):
+    with card.open(card.sandbox.add_key(always_authenticate=True)) as key:
+        ledger = Ledger(key.access.connection.owner, 3)
+        newer = ledger.begin("login", Told(), late=True)
+        assert signs(key)
+    assert [each.id for each in ledger.failures("login")] == [newer.id]
+
+
 def test_a_login_that_is_under_way_is_not_shown_as_failed():
     ledger = Ledger(CARD, 3)
     with ledger.turn(lambda: None):
