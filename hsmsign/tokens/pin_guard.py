@@ -73,6 +73,11 @@ class PinGuard:
         return self._accepted is not None
 
     @property
+    def _forgetting(self) -> str:
+        """Without a name, the command would clear the counts of all tokens."""
+        return f"`{f'hsmsign forget-failed-pins {self._ledger.owner.name}'.strip()}`"
+
+    @property
     def mark(self) -> bytes | None:
         """A salted hash of that PIN."""
         return None if self._accepted is None else pin_history.mark(self._accepted)
@@ -248,7 +253,7 @@ class PinGuard:
             if role == "signature" and not self._ledger.one_pin:
                 request = replace(request, signature=True)  # the counter that is at risk
             if not (callable(allow) and _is_yes(pins.answer(allow, request))):
-                raise _last_try(request)
+                raise _last_try(request, self._forgetting)
             agreed = asked = True
 
     @contextmanager
@@ -314,7 +319,9 @@ class PinGuard:
             if before and told.left and told.left >= before:
                 return
             problem = "may have cost a try in a login that was cut short"
-            hint = "if the PIN has not been changed, call hsmsign.forget_failed_pins() and go on"
+            name = self._ledger.owner.name
+            call = f"hsmsign.forget_failed_pins({repr(name) if name else ''})"
+            hint = f"if the PIN has not been changed, call {call} and go on"
         self._accepted = None
         message = f"this {request} {problem}, and was not sent again"
         raise PinError("pin-refused-before", message, hint, tries_left=request.tries_left)
@@ -322,7 +329,7 @@ class PinGuard:
     def _check_file(self, pin: str, role: Role, request: PinRequest) -> None:
         if not ((stamp := stamp_of(pin)) and self._ledger.refuses(stamp, role)):
             return
-        hint = "correct the file; if it is right after all, run `hsmsign forget-failed-pins`"
+        hint = f"correct the file; if it is right after all, run {self._forgetting}"
         if role == "signature" and not self._signature:
             hint = "if the key has a PIN of its own, pass --signature-pin-file; otherwise " + hint
         message = (
@@ -336,13 +343,13 @@ def _is_yes(answer: object) -> bool:
     return isinstance(answer, int) and answer == 1
 
 
-def _last_try(request: PinRequest) -> PinError:
+def _last_try(request: PinRequest, forgetting: str) -> PinError:
     message = f"the {request} has one try left, and it was not used"
     hint = "if you are sure of the PIN, pass --allow-last-try (allow_last_try=True)"
     if request.estimated:
         failed = text.counted(request.failed_logins, "failed login")
         message = f"after {failed}, the {request} may have only one try left, and it was not used"
-        hint += "; if it has worked elsewhere since, run `hsmsign forget-failed-pins`"
+        hint += f"; if it has worked elsewhere since, run {forgetting}"
     return PinError("pin-last-try", message, hint, tries_left=1)
 
 

@@ -35,6 +35,12 @@ class Owner:
         return _hashed(repr((self.make, self.label, self.serial, self.keys)).encode())
 
     @property
+    def name(self) -> str:
+        """What `is_called` takes, and a shell leaves as it is. Empty if it has no such name."""
+        names = (self.serial.strip() if self._number else "", self.label)
+        return next((each for each in names if each.isascii() and each.isalnum()), "")
+
+    @property
     def marks(self) -> list[str]:
         """Names of which two owners share at least one if they may be the same."""
         own = [self._number or f"{self.make}/{self.label}", *self.keys]
@@ -51,14 +57,16 @@ class Owner:
     def surely_is(self, other: "Owner") -> bool:
         """Whether a good login of one clears the count of the other."""
         same_label = self.label == other.label
+        # Tools copy one serial number to many cards, and one key to a second card.
+        fewer, more = sorted((set(self.keys), set(other.keys)), key=len)
+        if not fewer <= more or (more and not fewer):
+            return False
         if self.make != other.make:
             if self._shares_number(other):
                 return same_label or self._shares_key(other)
             # Two whole serial numbers that differ may be those of a card and its spare.
             return self._shares_key(other) and min(len(self.serial), len(other.serial)) < _WHOLE
-        # Tools copy one serial number to many cards, and one key to a spare card.
-        other_keys = self.keys and other.keys and not self._shares_key(other)
-        return same_label and self._number == other._number and not other_keys
+        return same_label and self._number == other._number
 
     def is_called(self, name: str) -> bool:
         return name == self.label or (bool(self._number) and _number(name) == self._number)

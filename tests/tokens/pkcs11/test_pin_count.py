@@ -2,6 +2,7 @@
 
 import json
 import multiprocessing
+import re
 import shutil
 import signal
 import tempfile
@@ -321,11 +322,12 @@ def test_the_commands_show_the_count_clear_it_and_take_a_number_from_the_config(
     card.state.login_error, pin = CKR.PIN_INCORRECT, {"HSMSIGN_PIN": "wrong"}
     errors = [command("sign", document, **pin).err for _ in range(3)]
     assert "after 2 failed logins" in errors[2] and "--allow-last-try" in errors[2]
+    hinted = re.search(r"`hsmsign (forget-failed-pins \w+)`", errors[2])[1].split()
     (config := tmp_path / "config.toml").write_text('[tokens."pkcs11:model=Card"]\npin-tries = 4')
     assert "was refused" in command("sign", document, HSMSIGN_CONFIG=str(config), **pin).err
     assert "has had 3 failed logins" in command("doctor").out
     assert command("forget-failed-pins", "another").out == "forgot 0 failed logins\n"
-    assert command("forget-failed-pins", "sandbox").out == "forgot 3 failed logins\n"
+    assert command(*hinted).out == "forgot 3 failed logins\n"
     assert "failed login" not in command("doctor").out
 
 
@@ -454,6 +456,7 @@ CARD = Owner("OpenSC", "Auth", "00c0ffee", ("k1",))
     [
         (Owner("ykcs11", "YubiKey", "123", ("k1", "k2")), True, True),
         (Owner("vendor", "Card", "C0FFEE"), True, False),
+        (Owner("OpenSC", "Auth", "00c0ffee"), True, False),  # a look-alike that shows no key
         (Owner("vendor", "Card", "123", ("k2",)), False, False),
         (Owner("OpenSC", "Sign", "00c0ffee", ("k2",)), False, False),  # the card's other PIN
         (Owner("OpenSC", "Sign", "00c0ffee", ("k1", "k2")), True, False),
@@ -468,6 +471,11 @@ def test_a_doubt_counts_and_only_certainty_clears(other, counts, clears):
     assert not counts or set(CARD.marks) & set(other.marks)
     theirs.succeeded("login", proven=True)
     assert (theirs.failures("login"), ours.count()) == ([], not clears)
+
+
+def test_one_key_in_common_counts_a_failure_and_does_not_clear_it():
+    card, other = Owner("OpenSC", "A", "1", ("k1", "k2")), Owner("PIV", "B", "2", ("k2", "k3"))
+    assert card.may_be(other) and not card.surely_is(other)
 
 
 def test_a_good_login_on_a_spare_with_the_same_key_clears_nothing_until_it_is_asked():
