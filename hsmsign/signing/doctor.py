@@ -216,7 +216,9 @@ def _tokens(tokens: list[TokenInfo]) -> Iterator[Diagnosis]:
         elif token.failed_logins:
             left = f", and has {tries_text(token.tries_left)}" if token.tries_left else ""
             message = f"{name} has had {text.counted(token.failed_logins, 'failed login')}{left}"
-            hint = "make sure of the PIN; a right one, or `hsmsign forget-failed-pins`, clears this"
+            hint = (
+                "make sure of the PIN; a right one, or `hsmsign forget-failed-pins NAME`, clears it"
+            )
             yield Diagnosis("token", "warning", message, hint)
         elif token.tries_left == 1 or token.pin_failed:
             state = "has 1 try left" if token.tries_left else "was last entered wrongly"
