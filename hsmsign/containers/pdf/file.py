@@ -3,7 +3,7 @@
 import io
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pyhanko.pdf_utils import generic, xref
@@ -61,6 +61,8 @@ class Section:
     number: int | None
     """Of the object, if it is a stream."""
     ambiguous: bool
+    freed: dict[int, int] = field(default_factory=dict)
+    """In a stream, the generation of each free row."""
 
     @property
     def is_stream(self) -> bool:
@@ -197,7 +199,7 @@ class File:
         trailer = self._parsed(at, read)
         if not isinstance(trailer.value, dict):
             raise Damaged("a trailer is malformed")
-        entries = self._entries(table) if text.strip() else {}
+        entries = self._entries(table, {}) if text.strip() else {}
         odd = trailer.ambiguous or trailer.irregular
         return Section(start, trailer.end, entries, trailer.value, None, odd)
 
@@ -218,13 +220,16 @@ class File:
         if len(widths) != 3 or max(widths) > 8 or not sum(widths) * sum(index[1::2]) <= len(data):
             raise Damaged("a cross-reference stream is malformed")
         table = generic.StreamObject({"/W": widths, "/Index": index}, stream_data=data)
-        entries = self._entries(xref.parse_xref_stream(table, strict=False))
+        freed: dict[int, int] = {}
+        entries = self._entries(xref.parse_xref_stream(table, strict=False), freed)
         if len(entries) < sum(index[1::2]):  # pyHanko skips an entry of an unknown type
             raise Damaged("a cross-reference stream is malformed")
         odd = stored.ambiguous or stored.irregular or len(data) != sum(widths) * len(entries)
-        return Section(stored.start, end, entries, trailer, stored.ref.number, odd)
+        return Section(stored.start, end, entries, trailer, stored.ref.number, odd, freed)
 
-    def _entries(self, rows: Iterable[xref.XRefEntry]) -> dict[int, Entry | None]:
+    def _entries(
+        self, rows: Iterable[xref.XRefEntry], freed: dict[int, int]
+    ) -> dict[int, Entry | None]:
         entries: dict[int, Entry | None] = {}
         with damage_in("a cross-reference section"):
             for row in rows:
@@ -237,7 +242,7 @@ class File:
                         raise Damaged(f"object {row.idnum} has an impossible generation")
                     entries[row.idnum] = Entry(self.base + where, row.generation)
                 else:  # some programs free an object by the offset 0
-                    entries[row.idnum] = None
+                    entries[row.idnum], freed[row.idnum] = None, row.generation
         return entries
 
 

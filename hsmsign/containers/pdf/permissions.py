@@ -45,7 +45,7 @@ class Restriction:
             return f'the signature in "{self.by}" allows {_ALLOWS[self.allowance]}'
         if field is None:
             return None
-        if isinstance(field, AnyField):
+        if isinstance(field, AnyField) or not field:  # a node with no name may be above any
             locks = self.fields or self.locks_others
             return f'the signature in "{self.by}" locks fields that it may alter' if locks else None
         parts = field.split(".")

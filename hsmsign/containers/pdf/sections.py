@@ -39,6 +39,7 @@ def check_sections(old: Revision, new: Revision, added: list[Section]) -> None:
         if section.is_hybrid:
             _check_hybrid(new, section, added)
     _check_sizes(old, new, added)
+    _check_generations(new, added)
 
 
 def _is_plain_table(new: Revision, section: Section) -> bool:
@@ -100,6 +101,17 @@ def _check_hybrid(new: Revision, table: Section, added: list[Section]) -> None:
             number in each.entries for each in added if each is not stream
         ):
             raise Damaged(AMBIGUOUS)
+
+
+def _check_generations(new: Revision, added: list[Section]) -> None:
+    """PDFium passes over a row whose generation is lower than an earlier one's for that number."""
+    for number in {number for section in added for number in section.entries}:
+        if entry := new.entry(number):
+            new.budget.step(1 + len(new.sections) // 8)
+            for section in new.sections:
+                row = section.entries.get(number)
+                if (row.generation if row else section.freed.get(number, 0)) > entry.generation:
+                    raise Damaged(f"a later revision lowers the generation of object {number}")
 
 
 def _check_sizes(old: Revision, new: Revision, added: list[Section]) -> None:

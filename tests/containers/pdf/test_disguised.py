@@ -253,12 +253,14 @@ AROUND_A_LOCK = {
 
 
 @pytest.mark.parametrize("name", AROUND_A_LOCK)
-def test_a_lock_forbids_whatever_can_alter_its_field(verify, key, name):
+@pytest.mark.parametrize("parent", [b"/T(Order)", b""])
+def test_a_lock_forbids_whatever_can_alter_its_field(verify, key, name, parent):
     form = {
         FORM: b"<</Fields[50 0 R 11 0 R]/DR<</Font<</F1 5 0 R>>>>>>",
-        50: b"<</T(Order)/Kids[8 0 R]>>",
+        50: b"<<%s/Kids[8 0 R]>>" % parent,
     }
-    lock = with_entries(PLAIN, EMPTY, b"/Lock<</Action/Include/Fields[(Order.Amount)]>>")
+    locked = b"Order.Amount" if parent else b"Amount"
+    lock = with_entries(PLAIN, EMPTY, b"/Lock<</Action/Include/Fields[(%s)]>>" % locked)
     for locking in ({}, lock):
         pdf = signed(key, document(form | locking), field="Buyer")
         assert bool(verify(updated(pdf, AROUND_A_LOCK[name](pdf)))) == (not locking)

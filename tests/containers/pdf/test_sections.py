@@ -73,3 +73,19 @@ def test_nothing_that_was_read_to_find_the_key_stays_in_the_clear(verify, key, t
     }
     packed = pdfs.packed_update(updated(pdf, objects, trailer=own), {150: b"256"}, 151)
     assert not verify(own.join(packed.rsplit(b"/Root 1 0 R/Info 12 0 R", 1)))
+
+
+@pytest.mark.parametrize("generation", [0, 1])
+def test_a_generation_may_not_go_down_again(verify, good, generation):
+    other = updated(good, {CONTENT: pdfs.text(b"Pay 900 euros")})[len(good) :]
+    other = other.replace(b"4 0 obj", b"4 %d obj" % generation)
+    other = other.replace(b" 00000 n", b" %05d n" % generation)
+    restored = with_store(good + other, {CONTENT: body_of(good, CONTENT)})
+    assert bool(verify(restored)) == (generation == 0)
+
+
+@pytest.mark.parametrize("generation", [0, 1])
+def test_nor_after_a_stream_has_freed_the_object(verify, good, generation):
+    freed = ending_in_a_stream(good, b"", lambda row: bytes(6) + bytes([generation]) + row)
+    freed = freed.replace(b"/Index[200 1]", b"/Index[4 1 200 1]")
+    assert bool(verify(with_store(freed, {CONTENT: body_of(good, CONTENT)}))) == (generation == 0)
