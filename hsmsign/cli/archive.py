@@ -77,7 +77,7 @@ def status(trust: TrustChoice, as_json: bool, **settings: Any) -> int:
 @_dry_run
 @options.digest
 @options.tsa_options
-@options.signing_trust
+@options.archiving_trust
 @_over_a_folder
 def renew(trust: TrustChoice, tsa: TsaChoice, dry_run: bool, as_json: bool, **settings: Any) -> int:
     """Give a new time-stamp to each file whose proof is about to run out.
@@ -99,7 +99,7 @@ def renew(trust: TrustChoice, tsa: TsaChoice, dry_run: bool, as_json: bool, **se
 @_dry_run
 @options.digest
 @options.tsa_options
-@options.signing_trust
+@options.archiving_trust
 @_over_a_folder
 def seal(trust: TrustChoice, tsa: TsaChoice, dry_run: bool, as_json: bool, **settings: Any) -> int:
     """Prove that each signature exists now, with one time-stamp for the whole folder.

@@ -243,6 +243,7 @@ def _trust_group(options: dict[str, Decorator]) -> Decorator:
 
 signing_trust = _trust_group(_TRUST | _GRACE)
 """For the commands that write signatures."""
+archiving_trust = _trust_group(_TRUST | _GRACE | {"pdf_password": pdf_password})
 certificate_trust = _trust_group(_TRUST | _JUDGING)
 validation_trust = _trust_group(
     _TRUST | _DEMANDS | _GRACE | _JUDGING | _POLICY | {"pdf_password": pdf_password}

@@ -8,7 +8,7 @@ import pytest
 import hsmsign
 from tests.archive.test_nothing_is_missed import put
 from tests.archive.test_renewal import expiring
-from tests.support import cli, forge
+from tests.support import cli, forge, pdfs
 from tests.support.blank_pdf import blank
 
 NAMES = {"pdf": "signed.pdf", "asic-e": "asice", "asic-s": "asics"}
@@ -105,3 +105,17 @@ def test_container_is_judged_as_verify_judges_it(shelf):
         "lost.signed.pdf": "not-a-signature",
         "a.txt.p7s": "content-differs",
     }
+
+
+@pytest.mark.parametrize(("job", "state"), [("renew", "renewed"), ("seal", "sealed")])
+def test_a_protected_pdf_is_looked_after_with_its_password(pki, tmp_path, job, state):
+    (tmp_path / "plain.pdf").write_bytes(pdfs.document())
+    (tmp_path / "password").write_text("user")
+    (folder := tmp_path / "kept").mkdir()
+    locked = pdfs.qpdf("--encrypt", "user", "owner", 256, "--", tmp_path / "plain.pdf", "-")
+    (folder / "a.pdf").write_bytes(pdfs.signed(pki.key(), locked, password="user"))
+    words = ["archive", job, folder, "--containers", "--trust", pki.root_path, "--tsa", pki.tsa_url]
+    words += ["--within", "5y"] * (job == "renew")
+    assert cli.hsmsign(*words).status == 4
+    ran = cli.hsmsign(*words, "--pdf-password-file", tmp_path / "password", "--json")
+    assert (ran.status, [each["state"] for each in ran.records]) == (0, [state])
