@@ -10,7 +10,7 @@ import os
 import stat
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -213,14 +213,9 @@ def _problem(folder: Path, *, private: bool) -> str | None:
     return None
 
 
-@contextmanager
-def _locked(folder: Path) -> Iterator[bool]:
-    with ExitStack() as stack:
-        lockable = True
-        with suppress(FileError):
-            lock = locks.held(lock_file(folder, "file"), timeout=_PATIENCE)
-            lockable = stack.enter_context(lock)
-        yield lockable
+def _locked(folder: Path) -> AbstractContextManager[bool]:
+    """Raises FileError if its holder is suspended, who would later write an old state over ours."""
+    return locks.held(lock_file(folder, "file"), timeout=_PATIENCE)
 
 
 def _load(folder: Path) -> State:

@@ -436,6 +436,15 @@ def test_a_state_file_that_can_not_be_read_just_now_is_not_replaced(monkeypatch)
     assert Ledger(CARD, 3).count() == 2
 
 
+def test_a_suspended_process_does_not_write_over_newer_failures(monkeypatch, tmp_path):
+    monkeypatch.setattr(pin_state, "_spare_folders", lambda: [tmp_path / "spare"])
+    monkeypatch.setattr(pin_state, "_PATIENCE", 0)
+    with pin_state._locked(pin_state.state_folder()):
+        Ledger(CARD, 3).begin("login", Told())
+        pin_state._save(pin_state.state_folder(), pin_state.State())
+    assert Ledger(CARD, 3).count() == 1
+
+
 def test_the_stored_sample_opens():
     state_file().parent.mkdir(parents=True)
     shutil.copy(STORED, state_file())
