@@ -196,7 +196,7 @@ def _tell_of_extraction(
         return
     if isinstance(result, Error) or (result is not None and not is_extracted(result)):
         console.say("nothing was written", err=True)
-    elif not summary.quiet or not (result is None or result):
+    elif not summary.quiet or (result is not None and not result):
         note = f"{step.output} is there already" if step.exists else f"wrote {step.output}"
         console.say(f"{note}, unverified" if result is None else note)
 

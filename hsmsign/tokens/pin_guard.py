@@ -74,8 +74,9 @@ class PinGuard:
 
     @property
     def _forgetting(self) -> str:
-        """Without a name, the command would clear the counts of all tokens."""
-        return f"`{f'hsmsign forget-failed-pins {self._ledger.owner.name}'.strip()}`"
+        """The command that clears this token's count, for a hint. With no name it clears all."""
+        command = f"hsmsign forget-failed-pins {self._ledger.owner.name}"
+        return f"`{command.strip()}`"
 
     @property
     def mark(self) -> bytes | None:
@@ -148,7 +149,7 @@ class PinGuard:
 
     @contextmanager
     def unless_cut_short(self, role: Role) -> Iterator[None]:
-        """For a signature right after its own PIN. If it ends with no answer, that counts."""
+        """Count a failed login if the block, a signature, is interrupted or its process killed."""
         failure = self._ledger.begin(role, Told(), late=True)
         try:
             yield
@@ -339,7 +340,7 @@ class PinGuard:
 
 
 def _is_yes(answer: object) -> bool:
-    """Text such as "no", and a coroutine that nobody awaited, would be true too."""
+    """Whether it is consent. Mere truth is not enough: "no" and a coroutine are true too."""
     return isinstance(answer, int) and answer == 1
 
 

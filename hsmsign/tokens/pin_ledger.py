@@ -66,7 +66,7 @@ class Ledger:
         ]
 
     def count(self) -> int:
-        """Without waiting. A login or a signature that is under way has not failed yet."""
+        """The number of failed logins, without one that is still under way."""
         if not self.counts or self._store.is_unused:
             return 0
         with (turn := self._try_turn()) or nullcontext():

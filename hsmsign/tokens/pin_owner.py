@@ -36,7 +36,7 @@ class Owner:
 
     @property
     def name(self) -> str:
-        """What `is_called` takes, and a shell leaves as it is. Empty if it has no such name."""
+        """Its serial number or else its label, for a hint. Empty if both would need quoting."""
         names = (self.serial.strip() if self._number else "", self.label)
         return next((each for each in names if each.isascii() and each.isalnum()), "")
 

@@ -100,13 +100,13 @@ class Store:
         return spare
 
     def choose_anew(self) -> None:
-        """Trouble passes, so a spare folder or the memory serves for one turn only."""
+        """Try the usual folder again. A spare one, or the memory, serves for one turn only."""
         if vars(self).get("folder") != self._folders[0]:
             vars(self).pop("folder", None)
 
     @property
     def lock_folders(self) -> list[Path]:
-        """A full disk may still take locks, where those who chose it earlier will look."""
+        """Where a turn is locked: in the usual folder, even on a full disk, and the one in use."""
         return list(dict.fromkeys(filter(None, (self._folders[0], self.folder))))
 
     @property
@@ -214,7 +214,10 @@ def _problem(folder: Path, *, private: bool) -> str | None:
 
 
 def _locked(folder: Path) -> AbstractContextManager[bool]:
-    """Raises FileError if its holder is suspended, who would later write an old state over ours."""
+    """The lock on the folder's file. Raises FileError if another process keeps it too long.
+
+    That process may be suspended, and would later write its old state over ours.
+    """
     return locks.held(lock_file(folder, "file"), timeout=_PATIENCE)
 
 

@@ -110,7 +110,7 @@ class Comparison:
 
 
 def _null_differs(one: Dictionary, other: Dictionary, key: str) -> bool:
-    """Some viewers inherit a value where there is no entry, and none where it is null."""
+    """Whether only one has an inheritable key. Some viewers inherit nothing past a null."""
     return key in INHERITABLE and (key in one) != (key in other)
 
 

@@ -76,7 +76,7 @@ _SPLIT_NAME = re.compile(rb"[\0-\x1f\x80\xff]")  # PDFium takes the last two for
 _DEEPEST_AGREED = 32  # PDFium gives up at 64 levels, and reads on in the wrong place
 INHERITABLE = frozenset({"/Resources", "/MediaBox", "/CropBox", "/Rotate"})
 INHERITABLE |= {"/FT", "/Ff", "/V", "/DV", "/DA", "/Q", "/MaxLen", "/Opt"}
-"""A null entry is as none. Under these keys it is kept, as some viewers then inherit nothing."""
+"""The keys that a page or a field inherits. Null is kept under them, since it can stop that."""
 _TEXT_MARKS = {b"\xfe\xff": "utf-16-be", b"\xff\xfe": "utf-16-le", b"\xef\xbb\xbf": "utf-8"}
 _NOT_IN_A_NAME = re.compile(r"[\0\x1b\ufeff\ufffd]|\A\.|\.\.|\.\Z")
 _NEEDS_ESCAPE = re.compile(rb"[^!-~]|[#()<>\[\]{}/%]")

@@ -160,10 +160,8 @@ class Link:
         """A theft that is reported for another certificate of its key ends this one too."""
         own, above = self.certificate, self.above
         if twin != own and twin.key.der == own.key.der and above.certificate.issued(twin):
-            asking = Result()
-            found = Check(self.context, twin, above, self.holder, subject, Need.OPTIONAL).run(
-                asking
-            )
+            check = Check(self.context, twin, above, self.holder, subject, Need.OPTIONAL)
+            found = check.run(asking := Result())
             thefts = [e for e in found.endings if e.revocation and e.revocation.reason in _THEFTS]
             result.problems += asking.problems
             enforce(thefts, subject, result)
